@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+KERNEL_SOURCES := $(wildcard kernels/*.c kernels/*.h) kernels/build.py
+
+.PHONY: run test lint clean
+
+run: $(VENV)/built
+	$(BIN)/bms run $(ARGS)
+
+test: $(VENV)/built $(VENV)/dev
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+lint: $(VENV)/built $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	for source in kernels/*.c; do \
+		$(CC) -std=c11 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -c $$source -o /dev/null || exit 1; \
+	done
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info bms/_kernels.*
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/built: pyproject.toml setup.py $(KERNEL_SOURCES) | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/dev: pyproject.toml | $(VENV)/built
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

@@ -1,0 +1,99 @@
+"""Reads users' TOML files into validated structs, with errors that name the file, the key and the mend."""
+
+import codecs
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from hal.errors import InputError
+
+T = TypeVar("T")
+MAX_BYTES = 4 << 20
+
+
+def read_text(path: Path) -> str:
+    """The text of a small file, in UTF-8, UTF-16 with a byte-order mark, or Windows-1252."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MiB; check that this is the right file")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252", errors="replace")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def load(path: Path, kind: type[T], newest_version: int) -> T:
+    return parse(read_text(path), kind, str(path), newest_version)
+
+
+def parse(text: str, kind: type[T], origin: str, newest_version: int) -> T:
+    """`origin` names the text in messages. A `version` key above `newest_version` is refused before anything else."""
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{origin}: {error}; mend the TOML syntax there") from None
+    version = document.get("version")
+    if isinstance(version, int) and version > newest_version:
+        raise InputError(f"{origin}: version {version} is newer than this release reads; upgrade bms-runtime")
+    for key in _keys_not_finite(document):
+        raise InputError(f"{origin}: {key}: not a finite number; give one")
+    try:
+        return msgspec.convert(document, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{origin}: {_explain(str(error), kind)}") from None
+
+
+def _keys_not_finite(value: Any, key: str = "") -> Iterator[str]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _keys_not_finite(item, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _keys_not_finite(item, f"{key}[{index}]")
+    elif isinstance(value, float) and not math.isfinite(value):
+        yield key
+
+
+def _explain(message: str, kind: type) -> str:
+    problem, _, place = message.partition(" - at `$")
+    place = place.strip("`.")
+    prefix = f"{place}." if place else ""
+    if unknown := re.match(r"Object contains unknown field `(.*)`", problem):
+        known = sorted(_keys_at(msgspec.inspect.type_info(kind), re.findall(r"[A-Za-z_]\w*", place)) - {unknown[1]})
+        close = difflib.get_close_matches(unknown[1].lower(), known, n=1)
+        mend = f"did you mean `{close[0]}`?" if close else f"remove it, or use one of: {', '.join(known)}"
+        return f"{prefix}{unknown[1]}: unknown key; {mend}"
+    if missing := re.match(r"Object missing required field `(.*)`", problem):
+        return f"{prefix}{missing[1]}: missing; add this key"
+    if problem.startswith(("Expected", "Invalid")):
+        problem = f"{problem[0].lower()}{problem[1:]}; correct the value"
+    return f"{place}: {problem}" if place else problem
+
+
+def _keys_at(info: msgspec.inspect.Type, path: list[str]) -> set[str]:
+    if isinstance(info, msgspec.inspect.StructType):
+        if not path:
+            return {field.encode_name for field in info.fields}
+        inner = [field.type for field in info.fields if field.encode_name == path[0]]
+        return _keys_at(inner[0], path[1:]) if inner else set()
+    if isinstance(info, msgspec.inspect.UnionType):
+        return set().union(*(_keys_at(option, path) for option in info.types))
+    for attribute in ("item_type", "value_type", "type"):
+        if hasattr(info, attribute):
+            return _keys_at(getattr(info, attribute), path)
+    return set()

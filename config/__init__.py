@@ -1,0 +1,1 @@
+"""Built-in cells and example packs, installed as `bms.config`."""

@@ -1,0 +1,1 @@
+"""Sources of samples and sinks of results. Knows nothing of estimation."""

@@ -1,0 +1,1 @@
+"""Reads table logs: CSV files, cycler exports and workbooks."""

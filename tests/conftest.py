@@ -1,0 +1,13 @@
+from pathlib import Path
+
+import pytest
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The reference data folder, which is not part of the project."""
+    if not DATA.is_dir():
+        pytest.skip("the reference data folder ../shared/data is absent")
+    return DATA
