@@ -1,0 +1,5 @@
+import sys
+
+from bms.cli import main
+
+sys.exit(main())
