@@ -1,0 +1,99 @@
+"""Turns a chunk of rows into a matrix of numbers, by NumPy's parser where it can and field by field where not."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hal.errors import InputError
+from hal.table.block import Floats
+from hal.table.grid import Chunk, Note, Row
+from hal.table.header import Column, Header
+from hal.table.numbers import NumberParser
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column and how to read it. The value in the project's unit is the parsed one * scale + offset."""
+
+    column: Column
+    parse: Callable[[str], float]  # raises ValueError with the rest of a sentence that starts with the text
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+def parse_chunk(chunk: Chunk, header: Header, fields: list[Field], note: Note) -> Floats:
+    """A row for each data row, with a column for each field and a last one for the row's number."""
+    matrix = _parse_plain(chunk, len(header.columns), fields)
+    if matrix is None:
+        matrix = _parse_rows(chunk.rows, header, fields, note)
+    matrix[np.isinf(matrix)] = np.nan
+    for at, field in enumerate(fields):
+        if (field.scale, field.offset) != (1, 0):
+            matrix[:, at] = matrix[:, at] * field.scale + field.offset
+    return matrix[~np.isnan(matrix[:, :-1]).all(axis=1)]
+
+
+def _parse_plain(chunk: Chunk, width: int, fields: list[Field]) -> Floats | None:
+    """None if anything is out of the ordinary; the other path then reads it or words the message."""
+    lines, separator = chunk.plain_lines, chunk.separator
+    if lines is None or any(line.count(separator) != width - 1 for line in lines):
+        return None
+    converters: dict[int | str, Callable[[str], float]] = {}
+    for field in fields:
+        if not isinstance(field.parse, NumberParser) or field.parse.decimal == "," or field.parse.unit:
+            converters[field.column.index] = field.parse
+    used = [field.column.index for field in fields]
+    if len(set(used)) < len(used):
+        return None
+    for attempt in (lines, (_with_blanks_spelled(line, separator) for line in lines)):
+        try:
+            matrix = np.loadtxt(
+                attempt, delimiter=separator, comments=None, usecols=used, converters=converters, ndmin=2
+            )
+        except ValueError:
+            continue
+        first_row, _ = next(iter(chunk.rows))
+        return np.column_stack([matrix, np.arange(first_row, first_row + len(matrix))])
+    return None
+
+
+def _with_blanks_spelled(line: str, separator: str) -> str:
+    blank, spelled = separator * 2, f"{separator}nan{separator}"
+    return (separator + line.rstrip("\n") + separator).replace(blank, spelled).replace(blank, spelled)[1:-1]
+
+
+def _parse_rows(rows: Iterable[Row], header: Header, fields: list[Field], note: Note) -> Floats:
+    width = len(header.columns)
+    parsers = [(field.column.index, field.parse) for field in fields]
+    matrix = []
+    for number, texts in rows:
+        texts = texts + [""] * (width - len(texts))
+        try:
+            values = [parse(texts[index]) for index, parse in parsers]
+        except ValueError:
+            _refuse_if_data(number, texts, header, fields)
+            note("skipped", f"row {number} holds no readings and is skipped, as are others like it")
+            continue
+        if "".join(texts[width:]).strip() and not all(map(math.isnan, values)):
+            raise InputError(
+                f"{header.grid.where}, row {number}: {len(texts)} fields under a header of {width}. Name every "
+                "column, put quotes around values that contain the separator, or give --separator."
+            )
+        matrix.append([*values, number])
+    return np.array(matrix, dtype=np.float64).reshape(-1, len(fields) + 1)
+
+
+def _refuse_if_data(number: int, texts: list[str], header: Header, fields: list[Field]) -> None:
+    """A footer, a comment or a repeated header has no reading at all. Anything else is a data row with a fault."""
+    faults, readings = [], 0
+    for field in fields:
+        text = texts[field.column.index]
+        try:
+            readings += not math.isnan(field.parse(text))
+        except ValueError as error:
+            faults.append(f"{field.column.title}: {text.strip()[:40]!r} {error}.")
+            readings += text.strip().lstrip("+-")[:1].isdigit()
+    if readings:
+        raise InputError(f"{header.grid.where}, row {number}, {faults[0]}")
