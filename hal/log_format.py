@@ -1,0 +1,40 @@
+"""Tells a CAN log from a table and opens it, without the cost of importing the CAN libraries."""
+
+import codecs
+import gzip
+import io
+import zlib
+from pathlib import Path
+from typing import Any
+
+_ONLY_CAN = (".asc", ".blf", ".db", ".mf4", ".trc")
+_FIRST_WORDS = {".csv": "timestamp,arbitration_id", ".log": "("}
+
+
+def is_can_log(path: Path) -> bool:
+    """By the name, and by the first line where tables have the same suffix."""
+    suffix = log_suffix(path)
+    if suffix not in _FIRST_WORDS:
+        return suffix in _ONLY_CAN
+    try:
+        with open_text(path) as file:
+            return file.read(256).lstrip().startswith(_FIRST_WORDS[suffix])
+    except (OSError, EOFError, zlib.error):
+        return False
+
+
+def log_suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def open_binary(path: Path) -> Any:
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if compressed else path.open("rb")
+
+
+def open_text(path: Path) -> io.TextIOWrapper:
+    """For files in which all that matters is ASCII, so that a legacy code page needs no guess."""
+    with open_binary(path) as file:
+        wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return io.TextIOWrapper(open_binary(path), "utf-16" if wide else "utf-8-sig", errors="replace")
