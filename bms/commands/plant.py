@@ -1,0 +1,97 @@
+"""Run the virtual pack as its own process, for hardware in the loop.
+
+It plays the devices that the pack file reads, on the bus and the port named here and nowhere else.
+It prints its true state each second, and --out writes that for every step.
+
+examples:
+  bms plant bench-can --can socketcan:vcan0 --out truth.csv
+  bms plant my-pack.toml --serial /dev/ttyUSB1
+"""
+
+import argparse
+import contextlib
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from bms.commands.run_flags import add_live_arguments, refuse_overwrite
+from bms.devices import bus_options, make_virtual_pack, signal_map, virtual_step_s
+from bms.loop import Every, StopSignals
+from bms.pack import DEFAULT_PACK, CanSource, Pack, SerialSource, load_pack
+from bms.results import Columns, Row, RowSpool
+from bms.view import STDOUT, Printer
+from hal import line_protocol
+from hal.can_link import CanLink
+from hal.can_signals import SignalMap
+from hal.clock import MonotonicClock
+from hal.errors import InputError
+from hal.interface import Clock, Quantity, Sample
+from hal.serial_link import SerialLink
+
+_SENSOR_PACK = "bench-can"  # whose frames are sent for a pack file with no CAN source
+_TRUTH = ("time_s", "current_a", "voltage_v", "temperature_c", "true_soc", "true_soc_min", "true_soc_max")
+_LINE = "{:7.1f} s  {:7.2f} A  {:.2f} V  {:.1f} C  true SOC {:.2%} (cells {:.2%} to {:.2%})\n"
+
+Player = Callable[[list[Sample]], None]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_live_arguments(parser, DEFAULT_PACK)
+    parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="send the frames of the CAN sources on this bus")
+    parser.add_argument("--serial", metavar="PORT", help="send the line protocol on this port")
+    parser.add_argument("--out", metavar="FILE", help="write the true state as CSV")
+
+
+def run(args: argparse.Namespace) -> int:
+    pack = load_pack(args.pack, args.dbc)
+    if not (args.can or args.serial):
+        raise InputError("nowhere to send; add --can INTERFACE:CHANNEL or --serial PORT")
+    refuse_overwrite(args.out, pack.files())
+    maps = _signal_maps(pack) if args.can else []
+    sensed, plant = make_virtual_pack(pack, max((signals.sensor_count for signals in maps), default=0))
+    clock = MonotonicClock()
+    with StopSignals() as stack:
+        players = [_can_player(pack, maps, args.can, clock, stack)] if args.can else []
+        players += [_serial_player(pack, args.serial, clock, stack)] if args.serial else []
+        table = stack.enter_context(contextlib.closing(RowSpool(args.out, _TRUTH, _columns))) if args.out else None
+        printer = stack.enter_context(contextlib.closing(Printer(STDOUT, lambda: None)))
+        each_second = Every(1.0)
+        schedule = stack.schedule(clock, virtual_step_s(pack), args.duration)
+        for deadline_s in schedule:
+            samples = sensed.read(deadline_s)
+            for play in players:
+                play(samples)
+            time_s = round(deadline_s - schedule.start_s, 6)
+            electrical = sensed.current_a, plant.voltages_v.sum()
+            truth = time_s, *electrical, plant.temperatures_c.max(), plant.pack_soc, plant.soc.min(), plant.soc.max()
+            if table:
+                table.add(truth)
+            if each_second.due(time_s) and args.out != "-":
+                printer.show(functools.partial(_LINE.format, *truth))
+    return 0
+
+
+def _signal_maps(pack: Pack) -> list[SignalMap]:
+    if not any(isinstance(source, CanSource) for source in pack.sources):
+        series, pack = pack.series, load_pack(_SENSOR_PACK)
+        pack.series = series
+    return [signal_map(pack, source) for source in pack.sources if isinstance(source, CanSource)]
+
+
+def _can_player(pack: Pack, maps: list[SignalMap], bus: str, clock: Clock, stack: contextlib.ExitStack) -> Player:
+    options = bus_options(pack, [source for source in pack.sources if isinstance(source, CanSource)])
+    link = stack.enter_context(contextlib.closing(CanLink(bus, clock, options=options)))
+    return lambda samples: link.send([frame for signals in maps for frame in signals.encode(samples)])
+
+
+def _serial_player(pack: Pack, port: str, clock: Clock, stack: contextlib.ExitStack) -> Player:
+    sources = [source for source in pack.sources if isinstance(source, SerialSource)]
+    quantities = set().union(*map(pack.quantities_of, sources)) or set(Quantity)
+    baud = (sources[0] if sources else SerialSource(port=port)).baud
+    link = stack.enter_context(contextlib.closing(SerialLink(port, clock, baud)))
+    return lambda samples: link.send(line_protocol.encode(s for s in samples if s.quantity in quantities))
+
+
+def _columns(rows: list[Row]) -> Columns:
+    return dict(zip(_TRUTH, np.array(rows).T, strict=True))

@@ -1,0 +1,65 @@
+"""Run the live loop: read a pack, estimate, and publish on CAN.
+
+Without a pack file it runs a virtual 16-cell pack. Ctrl-C or SIGTERM stops it.
+
+examples:
+  bms run --duration 10
+  bms run my-pack.toml --can socketcan:can0 --state /var/lib/bms --record monday.rec
+"""
+
+import argparse
+import os
+
+from bms.commands.run_flags import add_estimator_arguments, add_live_arguments, refuse_overwrite, start_estimator
+from bms.devices import make_assembler, open_devices
+from bms.loop import Consumer, StopSignals, run_loop
+from bms.pack import DEFAULT_PACK, load_pack
+from bms.publisher import Publisher
+from bms.recording import Recorder
+from bms.results import RowWriter
+from bms.state import StateSaver, StateStore
+from bms.view import STDOUT, Printer, View
+from hal.clock import MonotonicClock
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_live_arguments(parser, DEFAULT_PACK)
+    parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="publish on this bus")
+    add_estimator_arguments(parser)
+    parser.add_argument("--record", metavar="FILE", help="record the inputs in this new file, for `bms replay`")
+    parser.add_argument("--quiet", action="store_true", help="show no live view")
+
+
+def run(args: argparse.Namespace) -> int:
+    pack = load_pack(args.pack, args.dbc)
+    output = pack.output
+    output.can = args.can or output.can
+    store = StateStore(args.state) if args.state else None
+    refuse_overwrite(args.out, [args.record, store.path if store else None, *pack.files()])
+    recipe = pack.recipe(args.soc0, args.estimator or "default")
+    estimator = start_estimator(recipe, store)
+    clock = MonotonicClock()
+    consumers: list[Consumer] = []
+    with StopSignals() as stack:
+        devices = open_devices(pack, clock, stack)
+
+        def add(consumer: Consumer) -> None:
+            consumers.append(consumer)
+            stack.callback(consumer.close)
+
+        if devices.can_output:
+            add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
+        if store:
+            add(StateSaver(store, estimator))
+        if not args.quiet and args.out != "-":
+            # A run that others listen to outlives its viewer; one that only shows ends with it.
+            serves = store or args.record or args.out or (output.can and not output.can.startswith("virtual:"))
+            printer = Printer(STDOUT, (lambda: None) if serves else stack.stop)
+            add(View(pack.name, devices.statuses, printer, screen=os.isatty(STDOUT) and os.getenv("TERM") != "dumb"))
+        if args.out:
+            add(RowWriter(args.out))
+        if args.record:
+            add(Recorder(args.record, recipe, estimator))
+        schedule = stack.schedule(clock, pack.period_s, args.duration)
+        run_loop(schedule, devices.sources, make_assembler(pack, schedule.start_s), estimator, consumers)
+    return 0

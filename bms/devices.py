@@ -1,0 +1,156 @@
+"""Opens what a pack file names."""
+
+import contextlib
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from bms.frames import ID_COUNT
+from bms.model import CellString
+from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
+from bms.ticks import Assembler
+from hal.can_link import CanLink
+from hal.can_log import can_log_samples
+from hal.can_signals import SignalMap
+from hal.dbc import Dbc
+from hal.errors import InputError
+from hal.interface import Clock, Frame, Quantity, Sample, Sink, Source, Status
+from hal.load import Load
+from hal.replay import ReplaySource, table_samples
+from hal.serial_link import SerialLink
+from hal.table import open_table
+from hal.virtual import VirtualPack
+
+Opened = TypeVar("Opened", bound=Source)
+
+
+class Devices(NamedTuple):
+    sources: list[Source]
+    can_output: Sink[Frame] | None
+
+    @property
+    def statuses(self) -> list[Status]:
+        devices = [*self.sources, self.can_output] if self.can_output else self.sources
+        return list({id(device.status): device.status for device in devices}.values())
+
+
+class _Selection:
+    """Passes on only what the pack takes from a source."""
+
+    def __init__(self, source: Source, quantities: set[Quantity]) -> None:
+        self.status, self._source, self._quantities = source.status, source, quantities
+
+    def read(self, now_s: float) -> list[Sample]:
+        return [sample for sample in self._source.read(now_s) if sample.quantity in self._quantities]
+
+    def close(self) -> None:
+        self._source.close()
+
+
+def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devices:
+    """`stack` closes them. A bus is opened once, however many sources and outputs share it."""
+    if not pack.sources:
+        raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
+
+    def keep(device: Opened) -> Opened:
+        stack.callback(device.close)
+        return device
+
+    maps: dict[str, list[SignalMap]] = defaultdict(list)
+    settings: dict[str, list[BusSettings]] = defaultdict(list)
+    sources: list[Source] = []
+    for source in pack.sources:
+        if isinstance(source, CanSource) and source.bus:
+            maps[source.bus].append(signal_map(pack, source))
+            settings[source.bus].append(source)
+        else:
+            sources.append(_Selection(keep(_open_source(pack, source, clock)), pack.quantities_of(source)))
+    if output := pack.output.can:
+        settings[output].append(pack.output)
+        _check_ids(pack, maps.get(output, []))
+    links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
+    return Devices([*sources, *(links[bus] for bus in maps)], links[output] if output else None)
+
+
+def signal_map(pack: Pack, source: CanSource) -> SignalMap:
+    origin = f"{pack.path}: source[{pack.sources.index(source)}]."
+    try:
+        dbc = Dbc(Path(source.dbc))
+    except InputError as error:
+        raise InputError(f"{origin}dbc: {error}") from None
+    return SignalMap(dbc, source.signals, pack.series, origin)
+
+
+def bus_options(pack: Pack, users: list[BusSettings]) -> dict[str, object]:
+    merged: dict[str, object] = {}
+    for user in users:
+        for key, value in user.bus_options().items():
+            if merged.setdefault(key, value) != value:
+                raise InputError(f"{pack.path}: {key}: one bus is given both {merged[key]} and {value}; keep one")
+    return merged
+
+
+def make_assembler(pack: Pack, origin_s: float = 0.0) -> Assembler:
+    cell_count = pack.series if Quantity.CELLS_V in pack.quantities else 0
+    return Assembler(cell_count, pack.current_timeout_s, pack.voltage_timeout_s, origin_s)
+
+
+def virtual_step_s(pack: Pack) -> float:
+    return pack.virtual.step_s or min(pack.period_s, 0.1)
+
+
+def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPack, CellString]:
+    """The pack as its sensors show it, and as it truly is."""
+    spec = pack.virtual
+    # Separate streams, so that a change of sensors leaves the cells and the load as they were.
+    cell_random, load_random, sensor_random = np.random.default_rng(spec.seed).spawn(3)
+    soc_z, capacity_z, resistance_z = np.clip(cell_random.standard_normal((3, pack.series)), -3, 3)
+    cell = pack.load_cell().scaled(pack.parallel)
+    plant = CellString(
+        cell,
+        np.clip(spec.soc + spec.soc_spread * soc_z, 0, 1),
+        capacity_scale=spec.capacity_scale * (1 + spec.capacity_spread * capacity_z),
+        resistance_scale=spec.resistance_scale * (1 + spec.resistance_spread * resistance_z),
+        ambient_c=spec.ambient_c,
+    )
+    sensed = VirtualPack(
+        plant,
+        Load(spec.load, cell.capacity_ah, load_random),
+        {quantity: getattr(spec, quantity.value) for quantity in Quantity},
+        sensor_random,
+        step_s=virtual_step_s(pack),
+        temperature_count=temperature_count or spec.temperature_sensors,
+    )
+    return sensed, plant
+
+
+def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
+    origin = f"{pack.path}: source[{pack.sources.index(source)}]"
+    if isinstance(source, SerialSource):
+        return SerialLink(source.port, clock, source.baud)
+    if isinstance(source, CanSource):
+        if not source.log:
+            raise InputError(f'{origin}.bus: missing; add it, as in bus = "socketcan:can0"')
+        status = Status(source.log)
+        return ReplaySource(can_log_samples(Path(source.log), [signal_map(pack, source)], status), status)
+    if isinstance(source, TableSource):
+        table = open_table(source.log)
+        if Quantity.CELLS_V in pack.quantities_of(source) and (table.cell_count or 1) != pack.series:
+            raise InputError(
+                f"{origin}: {source.log} has {table.cell_count} cell columns for {pack.series} cells; "
+                'mend `series`, or set use = ["current", "pack_voltage", "temperatures"]'
+            )
+        status = Status(source.log)
+        return ReplaySource(table_samples(table.blocks(), status), status)
+    return make_virtual_pack(pack)[0]
+
+
+def _check_ids(pack: Pack, maps_on_output: list[SignalMap]) -> None:
+    for can_id in (can_id for signals in maps_on_output for can_id in signals.can_ids):
+        if 0 <= can_id - pack.output.base_id < ID_COUNT:
+            raise InputError(
+                f"{pack.path}: output.base_id: the {ID_COUNT} IDs from {pack.output.base_id:#x} include {can_id:#x}, "
+                "which a source on that bus sends; choose another base"
+            )

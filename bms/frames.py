@@ -1,0 +1,180 @@
+"""The published CAN frames. This one table makes both the frames and their DBC.
+
+Others build on it, so a signal never moves or changes meaning. New ones take spare bits or a free ID.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+LAYOUT_VERSION = 1
+DEFAULT_BASE_ID = 0x680  # Clear of the inverter protocols, the common current sensors and CANopen.
+ID_COUNT = 0x20
+STATES = ("starting", "running", "degraded", "stopped")
+CONDITIONS = ("p_healthy", "p_aged", "p_over_discharged", "p_over_charged", "p_unknown")
+
+
+class Signal(NamedTuple):
+    """Unsigned and little-endian, packed in order from bit 0. If `optional`, all ones means not available."""
+
+    name: str
+    bits: int
+    step: float = 1
+    unit: str = ""
+    meaning: str = ""
+    lowest: float = 0
+    optional: bool = True
+
+    @property
+    def highest_raw(self) -> int:
+        return (1 << self.bits) - 1 - self.optional
+
+
+class Message(NamedTuple):
+    name: str
+    id_offset: int
+    signals: tuple[Signal, ...]
+
+    def starts(self) -> list[int]:
+        return [sum(signal.bits for signal in self.signals[:number]) for number in range(len(self.signals))]
+
+
+_CELL_NUMBER = Signal("cell_number", 10, meaning="The cell that this frame is about, from 1", optional=False)
+
+HEARTBEAT = Message(
+    "BmsHeartbeat",
+    0x00,
+    (
+        Signal("state", 4, meaning="Degraded means that the current or a voltage has timed out", optional=False),
+        Signal("layout_version", 4, meaning="Rises when signals are added", optional=False),
+        Signal("current_age_s", 8, 0.1, "s", "Age of the newest current reading"),
+        Signal("voltage_age_s", 16, 0.1, "s", "Age of the oldest voltage in use"),
+        Signal("overruns", 16, meaning="Deadlines missed since the start; wraps", optional=False),
+        Signal("counter", 8, meaning="Rises by 1 with each heartbeat; wraps", optional=False),
+        Signal("checksum", 8, meaning="CRC-8/SAE-J1850 of bytes 0 to 6", optional=False),
+    ),
+)
+PACK_MESSAGES = (
+    HEARTBEAT,
+    Message(
+        "BmsCharge",
+        0x08,
+        (
+            Signal("soc_pct", 16, 0.01, "%", "State of charge, set by the limiting cells"),
+            Signal("soc_lo_pct", 16, 0.01, "%", "Lower 95 % bound"),
+            Signal("soc_hi_pct", 16, 0.01, "%", "Upper 95 % bound"),
+            Signal("cell_count", 10, meaning="Cells in series", optional=False),
+        ),
+    ),
+    Message(
+        "BmsMeasured",
+        0x09,
+        (
+            Signal("pack_voltage_v", 24, 0.001, "V", "Measured, or else the sum of the cells"),
+            Signal("current_a", 24, 0.001, "A", "Mean over the last tick, positive on discharge", lowest=-8000),
+            Signal("temperature_c", 16, 0.01, "degC", "The warmest sensor", lowest=-100),
+        ),
+    ),
+    Message(
+        "BmsHealth",
+        0x0A,
+        (
+            Signal("soh_pct", 16, 0.01, "%", "Present capacity over that of the cell file"),
+            Signal("capacity_ah", 24, 0.001, "Ah", "Present capacity"),
+            Signal("resistance_ohm", 24, 5e-6, "Ohm", "Of the whole pack"),
+        ),
+    ),
+    Message("BmsCondition", 0x0B, tuple(Signal(name, 12, 0.00025, meaning="Probability") for name in CONDITIONS)),
+)
+CELL_MESSAGES = (
+    Message(
+        "BmsCellCharge",
+        0x18,
+        (
+            _CELL_NUMBER,
+            Signal("cell_soc_pct", 14, 0.01, "%", "State of charge"),
+            Signal("cell_soc_lo_pct", 12, 0.025, "%", "Lower 95 % bound"),
+            Signal("cell_soc_hi_pct", 12, 0.025, "%", "Upper 95 % bound"),
+            Signal("cell_voltage_v", 16, 0.0001, "V", "Measured"),
+        ),
+    ),
+    Message(
+        "BmsCellHealth",
+        0x19,
+        (
+            _CELL_NUMBER,
+            Signal("cell_soh_pct", 11, 0.1, "%", "Present capacity over that of the cell file"),
+            Signal("cell_capacity_ah", 22, 0.002, "Ah", "Present capacity"),
+            Signal("cell_resistance_ohm", 21, 1e-6, "Ohm", "Of the parallel group"),
+        ),
+    ),
+    Message(
+        "BmsCellCondition",
+        0x1A,
+        (_CELL_NUMBER, *(Signal(f"cell_{name}", 10, 0.001, meaning="Probability") for name in CONDITIONS)),
+    ),
+)
+
+
+class Encoder:
+    """Encodes several messages, for any number of cells, in one pass of NumPy."""
+
+    def __init__(self, messages: Sequence[Message]) -> None:
+        signals = [signal for message in messages for signal in message.signals]
+        self.names = [signal.name for signal in signals]
+        self._steps, self._lowest, self._highest_raw = np.array([(s.step, s.lowest, s.highest_raw) for s in signals]).T
+        self._shifts = np.array([start for message in messages for start in message.starts()], dtype=np.uint64)
+        self._firsts = np.flatnonzero(self._shifts == 0)
+
+    def encode(self, values: Mapping[str, ArrayLike], rows: int = 1) -> list[bytes]:
+        """Each row's messages in order. A value out of range saturates, and NaN is sent as not available."""
+        matrix = np.empty((rows, len(self.names)))
+        for column, name in enumerate(self.names):
+            matrix[:, column] = values[name]
+        raw = np.clip(np.rint((matrix - self._lowest) / self._steps), 0, self._highest_raw)
+        raw = np.where(np.isnan(raw), self._highest_raw + 1, raw).astype(np.uint64)
+        words = np.bitwise_or.reduceat(raw << self._shifts, self._firsts, axis=1)
+        return words.astype("<u8").ravel().view("V8").tolist()
+
+
+def with_checksum(heartbeat: bytes) -> bytes:
+    crc = 0xFF
+    for byte in heartbeat[:7]:
+        crc = _crc_step(crc ^ byte)
+    return heartbeat[:7] + bytes([crc ^ 0xFF])
+
+
+@functools.cache
+def _crc_step(crc: int) -> int:
+    for _ in range(8):
+        crc = (crc << 1 ^ (0x1D if crc & 0x80 else 0)) & 0xFF
+    return crc
+
+
+def dbc_text(base_id: int = DEFAULT_BASE_ID) -> str:
+    layouts, comments, tables = [], [], []
+    for message in (*PACK_MESSAGES, *CELL_MESSAGES):
+        can_id = base_id + message.id_offset
+        layouts += ["", f"BO_ {can_id} {message.name}: 8 BMS"]
+        for signal, start in zip(message.signals, message.starts(), strict=True):
+            step, lowest, highest = map(
+                _plain, (signal.step, signal.lowest, signal.lowest + signal.step * signal.highest_raw)
+            )
+            layouts.append(
+                f" SG_ {signal.name} : {start}|{signal.bits}@1+ ({step},{lowest}) [{lowest}|{highest}]"
+                f' "{signal.unit}" Vector__XXX'
+            )
+            comments.append(f'CM_ SG_ {can_id} {signal.name} "{signal.meaning}";')
+            if signal.optional:
+                tables.append(f'VAL_ {can_id} {signal.name} {signal.highest_raw + 1} "not_available" ;')
+    states = " ".join(f'{number} "{name}"' for number, name in enumerate(STATES))
+    tables.append(f"VAL_ {base_id + HEARTBEAT.id_offset} state {states} ;")
+    head = [f'VERSION "{LAYOUT_VERSION}"', "", "NS_ :", "", "BS_:", "", "BU_: BMS"]
+    return "\n".join([*head, *layouts, "", *comments, "", *tables, ""])
+
+
+def _plain(number: float) -> str:
+    return f"{number:.6f}".rstrip("0").rstrip(".")

@@ -1,0 +1,124 @@
+"""The live loop: read, estimate, hand on. Nothing that it calls waits on a device or a disk."""
+
+import contextlib
+import math
+import signal
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+from bms.estimator import Estimate, Estimator
+from bms.ticks import Assembler, Tick
+from hal.interface import Clock, Source
+
+_STOP_CHECK_S = 0.1
+
+
+class Result(NamedTuple):
+    """`estimate` is valid only until the next tick: copy what goes to another thread."""
+
+    tick: Tick
+    estimate: Estimate
+    overruns: int = 0
+
+    @property
+    def state(self) -> str:
+        if not self.estimate.ready:
+            return "starting"
+        return "running" if self.tick.complete else "degraded"
+
+
+class Consumer(Protocol):
+    def consume(self, result: Result) -> None:
+        """Called in every tick. Never waits."""
+
+    def close(self) -> None:
+        """Raises InputError if its output is not whole."""
+
+
+class Schedule:
+    """Iterates over absolute deadlines, so that lateness never adds up. Missed ones are skipped and counted."""
+
+    def __init__(self, clock: Clock, period_s: float, duration_s: float = math.inf) -> None:
+        self._clock, self._period_s, self._duration_s = clock, period_s, duration_s
+        self._stopping = False  # A plain flag, since a signal handler may not take a lock.
+        self.start_s = clock.now_s()
+        self.overruns = 0
+
+    def stop(self) -> None:
+        self._stopping = True
+
+    def __iter__(self) -> Iterator[float]:
+        number = 0
+        while number * self._period_s <= self._duration_s + 1e-9:
+            deadline_s = self.start_s + number * self._period_s
+            while not self._stopping and (left_s := deadline_s - self._clock.now_s()) > 0:
+                self._clock.sleep(min(left_s, _STOP_CHECK_S))
+            if self._stopping:
+                return
+            yield deadline_s
+            missed = max(0, math.ceil((self._clock.now_s() - deadline_s) / self._period_s) - 1)
+            self.overruns += missed
+            number += 1 + missed
+
+
+def run_loop(
+    schedule: Schedule,
+    sources: Sequence[Source],
+    assembler: Assembler,
+    estimator: Estimator,
+    consumers: Sequence[Consumer],
+) -> None:
+    for deadline_s in schedule:
+        for source in sources:
+            assembler.add(source.read(deadline_s))
+        tick = assembler.tick(deadline_s)
+        result = Result(tick, estimate_tick(estimator, tick), schedule.overruns)
+        for consumer in consumers:
+            consumer.consume(result)
+        if all(source.status.finished for source in sources):
+            return
+
+
+def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
+    """The one way from a tick to an estimate, live or replayed."""
+    return estimator.step(
+        tick.dt_s,
+        tick.current_a,
+        tick.voltages_v.new(),
+        tick.cell_temperatures_c(estimator.series),
+        voltage_currents_a=tick.voltage_currents_a,
+    )
+
+
+class StopSignals(contextlib.ExitStack):
+    """An exit stack that SIGTERM and Ctrl-C cannot cut short. They end its schedule instead, made already or not."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._schedule: Schedule | None = None
+        self._stopping = False
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self.callback(signal.signal, number, signal.signal(number, self.stop))
+
+    def schedule(self, clock: Clock, period_s: float, duration_s: float) -> Schedule:
+        self._schedule = Schedule(clock, period_s, duration_s)
+        if self._stopping:
+            self._schedule.stop()
+        return self._schedule
+
+    def stop(self, *_: object) -> None:
+        self._stopping = True
+        if self._schedule:
+            self._schedule.stop()
+
+
+class Every:
+    """Tells which ticks fall on a slower period. The first does."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self._last: int | None = None
+
+    def due(self, time_s: float) -> bool:
+        last, self._last = self._last, math.floor(time_s / self._period_s + 1e-6)
+        return last != self._last

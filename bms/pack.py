@@ -1,0 +1,194 @@
+"""The pack file: what the pack is, where its readings come from and where results go. See docs/pack-file.md."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from bms import toml_file
+from bms.cell import Cell, builtin_names, load_cell
+from bms.frames import DEFAULT_BASE_ID, ID_COUNT
+from bms.recipe import Recipe
+from hal.can_signals import CurrentSpec, SignalSpec
+from hal.errors import InputError
+from hal.interface import MAX_CHANNELS, Quantity
+from hal.load import LoadSpec
+from hal.serial_link import DEFAULT_BAUD
+from hal.virtual import SensorSpec
+
+VERSION = 1
+DEFAULT_PACK = "virtual-16s"
+
+Positive = Annotated[float, Meta(gt=0)]
+Period = Annotated[float, Meta(ge=0.01, le=10)]
+Count = Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
+Spread = Annotated[float, Meta(ge=0, le=0.3)]
+Use = list[Literal["current", "pack_voltage", "cells", "temperatures"]] | None
+
+
+class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class BusSettings(_Table, kw_only=True):
+    bitrate: Annotated[int, Meta(gt=0)] | None = None
+    options: dict[str, bool | int | float | str] = {}  # passed to python-can
+
+    def bus_options(self) -> dict[str, object]:
+        return {**self.options, **({"bitrate": self.bitrate} if self.bitrate else {})}
+
+
+class CanSource(BusSettings, tag="can", kw_only=True):
+    dbc: str
+    bus: str | None = None
+    log: str | None = None
+    current: CurrentSpec | None = None
+    pack_voltage: SignalSpec | None = None
+    cells: SignalSpec | None = None
+    temperatures: SignalSpec | None = None
+
+    def __post_init__(self) -> None:
+        if self.bus and self.log:
+            raise ValueError("has both `bus` and `log`; remove one")
+        if not self.signals:
+            raise ValueError("maps no signal; add `current`, `pack_voltage`, `cells` or `temperatures`")
+
+    @property
+    def signals(self) -> dict[Quantity, SignalSpec]:
+        return {quantity: spec for quantity in Quantity if (spec := getattr(self, quantity.value))}
+
+    @property
+    def use(self) -> list[str]:
+        return [quantity.value for quantity in self.signals]
+
+
+class SerialSource(_Table, tag="serial", kw_only=True):
+    port: str
+    baud: Annotated[int, Meta(gt=0)] = DEFAULT_BAUD
+    use: Use = None
+
+
+class TableSource(_Table, tag="table", kw_only=True):
+    log: str
+    use: Use = None
+
+
+class VirtualSource(_Table, tag="virtual", kw_only=True):
+    use: Use = None
+
+
+AnySource = CanSource | SerialSource | TableSource | VirtualSource
+
+
+class Output(BusSettings, kw_only=True):
+    can: str | None = None
+    base_id: Annotated[int, Meta(ge=0, le=0x800 - ID_COUNT)] = DEFAULT_BASE_ID
+    period_s: Period = 0.1
+    cells_per_period: Annotated[int, Meta(ge=0, le=MAX_CHANNELS)] = 4
+
+
+class Virtual(_Table, kw_only=True):
+    seed: Annotated[int, Meta(ge=0)] = 1
+    step_s: Period | None = None
+    soc: Annotated[float, Meta(ge=0, le=1)] = 0.8
+    soc_spread: Spread = 0.005
+    capacity_scale: Annotated[float, Meta(ge=0.1, le=2)] = 1.0
+    capacity_spread: Spread = 0.01
+    resistance_scale: Annotated[float, Meta(ge=0.1, le=20)] = 1.0
+    resistance_spread: Spread = 0.03
+    ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0
+    temperature_sensors: Count = 1
+    load: LoadSpec = LoadSpec()
+    current: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
+    pack_voltage: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
+    cells: SensorSpec = SensorSpec(noise=0.001, resolution=0.001)
+    temperatures: SensorSpec = SensorSpec(noise=0.1, resolution=0.1, period_s=1.0)
+
+
+class Pack(_Table, kw_only=True, dict=True):
+    version: Annotated[int, Meta(ge=1)]
+    cell: str
+    series: Count
+    name: str = ""
+    parallel: Annotated[int, Meta(ge=1, le=10_000)] = 1
+    capacity_ah: Positive | None = None
+    period_s: Period = 0.1
+    current_timeout_s: Positive = 5.0
+    voltage_timeout_s: Positive = 60.0
+    sources: list[AnySource] = msgspec.field(default_factory=list, name="source")
+    output: Output = msgspec.field(default_factory=Output)
+    virtual: Virtual = msgspec.field(default_factory=Virtual)
+
+    def __post_init__(self) -> None:
+        self.path = Path()  # Not a key: `load_pack` sets it.
+        claimed = [name for source in self.sources for name in source.use or ()]
+        for name in claimed:
+            if claimed.count(name) > 1:
+                raise ValueError(f"source: `{name}` is taken more than once; keep it in one source only")
+        if sum(source.use is None for source in self.sources) > 1:
+            raise ValueError('source: several have no `use`; say what each gives, as in use = ["current"]')
+        if self.sources and Quantity.CURRENT_A not in self.quantities:
+            raise ValueError("source: none gives the current; add `current` to one")
+        if self.sources and not self.quantities & {Quantity.CELLS_V, Quantity.PACK_V}:
+            raise ValueError("source: none gives a voltage; add `cells` or `pack_voltage` to one")
+
+    @property
+    def quantities(self) -> set[Quantity]:
+        return {quantity for source in self.sources for quantity in self.quantities_of(source)}
+
+    def quantities_of(self, source: AnySource) -> set[Quantity]:
+        """Without `use`, a source gives whatever no other does."""
+        if source.use is not None:
+            return set(map(Quantity, source.use))
+        return set(Quantity) - {Quantity(name) for other in self.sources for name in other.use or ()}
+
+    def load_cell(self) -> Cell:
+        """One of the parallel cells."""
+        try:
+            return load_cell(self.cell, self.capacity_ah)
+        except InputError as error:
+            raise InputError(f"{self.path}: cell: {error}") from None
+
+    def recipe(self, soc0: float | None = None, estimator: str = "default") -> Recipe:
+        pack_voltage_only = Quantity.CELLS_V not in self.quantities
+        return Recipe(self.load_cell().to_toml(), self.series, self.parallel, soc0, estimator, pack_voltage_only)
+
+    def files(self) -> list[str]:
+        """All that it reads, which no output may replace."""
+        named = (getattr(source, key, None) for source in self.sources for key in ("dbc", "log"))
+        return [str(self.path), self.cell, *filter(None, named)]
+
+
+def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
+    """A file or the name of a shipped example. `dbc` replaces the one that its CAN sources name."""
+    shipped = Path(str(files("bms.config").joinpath("packs")))
+    examples = {path.stem: path for path in shipped.glob("*.toml")}
+    path = Path(name_or_path)
+    if not path.is_file():
+        path = examples.get(str(name_or_path).removesuffix(".toml"), path)
+    if not path.exists():
+        raise InputError(
+            f"{name_or_path}: no such pack file; check the path, or name an example from {shipped}: "
+            f"{', '.join(sorted(examples))}"
+        )
+    pack = toml_file.load(path, Pack, VERSION)
+    pack.path = path
+    pack.name = pack.name or path.stem
+    if pack.cell not in builtin_names():
+        pack.cell = _beside(path, pack.cell)
+    can_sources = [source for source in pack.sources if isinstance(source, CanSource)]
+    if dbc and len({source.dbc for source in can_sources}) != 1:
+        raise InputError(f"{path}: --dbc needs a pack whose CAN sources share one DBC; set `dbc` in the file instead")
+    for source in can_sources:
+        own, fallback = _beside(path, source.dbc), shipped.parent / "dbc" / source.dbc
+        source.dbc = dbc or (str(fallback) if fallback.exists() and not Path(own).exists() else own)
+    for logged in pack.sources:
+        if isinstance(logged, CanSource | TableSource) and logged.log:
+            logged.log = _beside(path, logged.log)
+    return pack
+
+
+def _beside(pack_path: Path, name: str) -> str:
+    return str(pack_path.parent / Path(name).expanduser())

@@ -1,0 +1,25 @@
+"""Everything needed to make an estimator, in a form that a recording can carry."""
+
+import msgspec
+
+from bms.cell import Cell
+from bms.estimator import Estimator
+
+
+class Recipe(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    cell_toml: str
+    series: int = 1
+    parallel: int = 1
+    soc0: float | None = None
+    estimator: str = "default"
+    pack_voltage_only: bool = False
+
+    def build(self) -> Estimator:
+        return Estimator(
+            Cell.from_toml(self.cell_toml, "the recorded cell"),
+            self.series,
+            parallel=self.parallel,
+            soc0=self.soc0,
+            estimator=self.estimator,
+            pack_voltage_only=self.pack_voltage_only,
+        )

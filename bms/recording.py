@@ -1,0 +1,151 @@
+"""Recordings: all that the estimator was given, so that a replay needs no other file and gives the same numbers.
+
+After the line `bms-recording VERSION` come blocks: length and CRC-32 (little-endian u32), then a zlib-compressed
+MessagePack list of records. Each record names its kind, and takes effect at its place in the order.
+"""
+
+import json
+import logging
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+import numpy as np
+
+from bms.estimator import Estimator
+from bms.loop import Result
+from bms.recipe import Recipe
+from bms.ticks import Readings, Tick
+from bms.worker import Spool
+from hal.errors import InputError
+
+VERSION = 1
+_MAGIC = b"bms-recording "
+_BLOCK_HEAD = struct.Struct("<II")
+_MAX_BLOCK_BYTES = 64 << 20
+
+log = logging.getLogger(__name__)
+
+_Readings = tuple[bytes, bytes, bytes]  # values and ages as little-endian doubles, and a byte each for `fresh`
+
+
+class _Start(msgspec.Struct, tag="start"):
+    recipe: Recipe
+    snapshot_json: str
+
+
+class _Tick(msgspec.Struct, tag="tick"):
+    time_s: float
+    dt_s: float
+    current_a: float
+    current_age_s: float
+    pack_v: _Readings
+    cells_v: _Readings
+    temperatures_c: _Readings
+    voltage_currents_a: bytes
+
+
+_Record = _Start | _Tick
+
+
+class Recorder:
+    """Make it just before the first tick. It never replaces a file."""
+
+    def __init__(self, path: str | Path, recipe: Recipe, estimator: Estimator) -> None:
+        try:
+            self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
+            self._file.write(b"%s%d\n" % (_MAGIC, VERSION))
+            self._write([_Start(recipe, json.dumps(estimator.snapshot()))])
+        except OSError as error:
+            raise InputError(f"{path}: cannot be created ({error.strerror}); give --record a new name") from None
+        self._spool = Spool[Tick](str(path), lambda ticks: self._write([_pack(tick) for tick in ticks]))
+
+    def consume(self, result: Result) -> None:
+        self._spool.add(result.tick.time_s, result.tick)
+
+    def close(self) -> None:
+        with self._file:
+            self._spool.close()
+
+    def _write(self, records: list[_Record]) -> None:
+        payload = zlib.compress(msgspec.msgpack.encode(records), 1)
+        block = _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
+        while block:
+            block = block[self._file.write(block) :]
+
+
+class Recording:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._records = self._read()
+        start = next(self._records, None)
+        if not isinstance(start, _Start):
+            raise InputError(f"{path}: the recording's header is damaged; copy the file again from where it was made")
+        self.recipe = start.recipe
+        self._snapshot_json = start.snapshot_json
+
+    def estimator(self) -> Estimator:
+        """As it was before the first tick."""
+        try:
+            estimator = self.recipe.build()
+            estimator.restore(json.loads(self._snapshot_json), resume=True)
+        except InputError as error:
+            raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
+        return estimator
+
+    def ticks(self) -> Iterator[Tick]:
+        """Once only."""
+        return (_unpack(record) for record in self._records if isinstance(record, _Tick))
+
+    def _read(self) -> Iterator[_Record]:
+        try:
+            with self._path.open("rb") as file:
+                if file.readline(64) != b"%s%d\n" % (_MAGIC, VERSION):
+                    raise InputError(f"{self._path}: not a version {VERSION} recording; upgrade bms-runtime")
+                for payload in self._blocks(file):
+                    yield from msgspec.msgpack.decode(zlib.decompress(payload), type=list[_Record])
+        except OSError as error:
+            raise InputError(f"{self._path}: cannot be read ({error.strerror}); check the path") from None
+        except (msgspec.DecodeError, zlib.error) as error:
+            raise InputError(f"{self._path}: holds an unknown record ({error}); upgrade bms-runtime") from None
+
+    def _blocks(self, file: BinaryIO) -> Iterator[bytes]:
+        while head := file.read(_BLOCK_HEAD.size):
+            offset = file.tell() - len(head)
+            length, crc = _BLOCK_HEAD.unpack(head.ljust(_BLOCK_HEAD.size, b"\0"))
+            payload = file.read(min(length, _MAX_BLOCK_BYTES))
+            if not payload or zlib.crc32(payload) != crc:
+                log.warning("%s: cut short or damaged at byte %d; replaying what comes before", self._path, offset)
+                return
+            yield payload
+
+
+def is_recording(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(len(_MAGIC)) == _MAGIC
+    except OSError:
+        return False
+
+
+def _pack(tick: Tick) -> _Tick:
+    pack_v, cells_v, temperatures_c = (
+        (r.values.astype("<f8").tobytes(), r.ages_s.astype("<f8").tobytes(), r.fresh.tobytes())
+        for r in (tick.pack_v, tick.cells_v, tick.temperatures_c)
+    )
+    currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
+    return _Tick(
+        tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s, pack_v, cells_v, temperatures_c, currents_a
+    )
+
+
+def _unpack(tick: _Tick) -> Tick:
+    pack_v, cells_v, temperatures_c = (
+        Readings(np.frombuffer(values, "<f8"), np.frombuffer(ages_s, "<f8"), np.frombuffer(fresh, bool))
+        for values, ages_s, fresh in (tick.pack_v, tick.cells_v, tick.temperatures_c)
+    )
+    currents_a = np.frombuffer(tick.voltage_currents_a, "<f8").copy()
+    return Tick(tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s, pack_v, cells_v, temperatures_c, currents_a)

@@ -1,0 +1,110 @@
+"""Estimates as rows: the columns of `--out`, and the summary of `--json`."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bms.estimator import COLUMNS
+from bms.loop import Result
+from bms.worker import Spool
+from hal.interface import Floats
+from hal.table import TableWriter
+
+INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
+OUT_COLUMNS = (*INPUT_COLUMNS, *COLUMNS)
+
+Row = tuple[float, ...]
+Columns = dict[str, Floats]
+
+
+def row(result: Result) -> Row:
+    tick = result.tick
+    return tick.time_s, tick.current_a, tick.pack_voltage_v, *(getattr(result.estimate, name) for name in COLUMNS)
+
+
+def columns_of(rows: Sequence[Row]) -> Columns:
+    return blank_guesses(dict(zip(OUT_COLUMNS, np.array(rows, dtype=float).T, strict=True)))
+
+
+def blank_guesses(columns: Columns) -> Columns:
+    """Before its first valid reading the estimator holds only priors."""
+    ready = columns["ready"].astype(bool)
+    if ready.all():
+        return columns
+    return columns | {name: np.where(ready, columns[name], np.nan) for name in COLUMNS if name != "ready"}
+
+
+class RowSpool:
+    """Writes a live run's rows off the loop's thread. The file appears at the end, if it is whole and has a row."""
+
+    def __init__(self, path: str, names: Sequence[str], to_columns: Callable[[list[Row]], Columns]) -> None:
+        self._writer = TableWriter(path, names).__enter__()
+        self._spool = Spool[Row](path, lambda rows: self._writer.write(to_columns(rows)))
+        self._empty = True
+
+    def add(self, values: Row) -> None:
+        """The time comes first."""
+        self._empty = False
+        self._spool.add(values[0], values)
+
+    def close(self) -> None:
+        with contextlib.suppress(_NoRows), contextlib.ExitStack() as stack:
+            stack.push(self._writer)
+            self._spool.close()
+            if self._empty:
+                raise _NoRows  # A run that failed to start leaves an earlier file as it was.
+
+
+class _NoRows(Exception):
+    pass
+
+
+class RowWriter(RowSpool):
+    def __init__(self, path: str) -> None:
+        super().__init__(path, OUT_COLUMNS, columns_of)
+
+    def consume(self, result: Result) -> None:
+        self.add(row(result))
+
+
+class Extent:
+    """How many valid readings there were, and their range."""
+
+    def __init__(self) -> None:
+        self.count, self.min, self.max = 0, math.inf, -math.inf
+
+    def add(self, values: Sequence[float] | Floats) -> None:
+        valid = np.asarray(values)[np.isfinite(values)]
+        if len(valid):
+            self.count += len(valid)
+            self.min, self.max = min(self.min, float(valid.min())), max(self.max, float(valid.max()))
+
+    def as_dict(self) -> dict[str, float | None]:
+        lowest, highest = (self.min + 0.0, self.max + 0.0) if self.count else (None, None)
+        return {"count": self.count, "min": lowest, "max": highest}
+
+
+class Summary:
+    def __init__(self) -> None:
+        self.rows = 0
+        self.last: dict[str, float] = {}
+        self.readings = {"current_a": Extent(), "voltage_v": Extent()}
+        self._start_s = math.nan
+
+    def add(self, columns: Columns) -> None:
+        if not self.rows:
+            self._start_s = float(columns["time_s"][0])
+        self.rows += len(columns["time_s"])
+        self.last = {name: float(columns[name][-1]) for name in ("time_s", *COLUMNS)}
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "rows": self.rows,
+            "duration_s": round(self.last["time_s"] - self._start_s, 6),
+            **{name: value if math.isfinite(value) else None for name, value in self.last.items()},
+            "ready": bool(self.last["ready"]),
+            "readings": {name: extent.as_dict() for name, extent in self.readings.items()},
+        }

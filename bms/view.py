@@ -1,0 +1,171 @@
+"""The live view: a screen on a terminal, and a plain line each second anywhere else."""
+
+import math
+import os
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.estimator import COLUMNS
+from bms.frames import CONDITIONS
+from bms.loop import Every, Result
+from bms.ticks import Tick
+from bms.worker import Worker
+from hal.interface import Floats, Status
+
+STDOUT = 1
+_SCREEN_PERIOD_S, _LINE_PERIOD_S = 0.25, 1.0
+_BAR_WIDTH = 30
+_CELL_WIDTH = 20
+_CLOSE_S = 1.0
+
+
+class Printer:
+    """Prints from a thread, and skips what a paused terminal or a slow pipe has no room for."""
+
+    def __init__(self, descriptor: int, on_reader_gone: Callable[[], None]) -> None:
+        self._descriptor, self._on_reader_gone = descriptor, on_reader_gone
+        self._worker = Worker(self._print, backlog=2)
+
+    def show(self, text: Callable[[], str]) -> None:
+        self._worker.offer(text)
+
+    def close(self, text: Callable[[], str] | None = None) -> None:
+        self._worker.close(text, _CLOSE_S)
+
+    def _print(self, text: Callable[[], str]) -> None:
+        # Not sys.stdout: a thread blocked while holding its lock would hang the exit.
+        data = text().encode(errors="replace")
+        try:
+            while data:
+                data = data[os.write(self._descriptor, data) :]
+        except OSError:
+            self._on_reader_gone()
+
+
+class _Picture(NamedTuple):
+    tick: Tick
+    state: str
+    overruns: int
+    estimate: dict[str, float]
+    cell_soc: Floats
+
+
+class View:
+    def __init__(self, title: str, statuses: Sequence[Status], printer: Printer, *, screen: bool) -> None:
+        self._title, self._statuses, self._printer = _printable(title), statuses, printer
+        self._render = self._screen if screen else self._line
+        self._every = Every(_SCREEN_PERIOD_S if screen else _LINE_PERIOD_S)
+        self._drawn_lines = 0
+        self._latest: Result | None = None
+
+    def consume(self, result: Result) -> None:
+        self._latest = result
+        if self._every.due(result.tick.time_s):
+            self._printer.show(self._drawing(result, result.state))
+
+    def close(self) -> None:
+        self._printer.close(self._drawing(self._latest, "stopped") if self._latest else None)
+
+    def _drawing(self, result: Result, state: str) -> Callable[[], str]:
+        known = 1.0 if result.estimate.ready else math.nan
+        estimate = {name: known * getattr(result.estimate, name) for name in COLUMNS}
+        picture = _Picture(result.tick, state, result.overruns, estimate, known * result.estimate.cells.soc)
+        return lambda: self._render(picture)
+
+    def _line(self, picture: _Picture) -> str:
+        tick, estimate = picture.tick, picture.estimate
+        parts = [
+            f"{tick.time_s:7.1f} s {picture.state:8}",
+            _measured(tick),
+            f"SOC {_soc(estimate)}",
+            f"SOH {_number(100 * estimate['soh'], 1)} %",
+            _conditions(estimate),
+            f"frames sent {sum(status.sent for status in self._statuses)}",
+            f"overruns {picture.overruns}",
+            *(_link(status) for status in self._statuses if status.problem or status.rejected or status.dropped),
+            *_missing(tick),
+        ]
+        return "  ".join(parts) + "\n"
+
+    def _screen(self, picture: _Picture) -> str:
+        width, height = shutil.get_terminal_size()
+        tick, soc = picture.tick, picture.estimate["soc"]
+        filled = 0 if math.isnan(soc) else round(_BAR_WIDTH * min(max(soc, 0), 1))
+        lines = [
+            f"{self._title}   {picture.state}   {tick.time_s:.0f} s   overruns {picture.overruns}",
+            "",
+            f"Pack       {'  '.join([_measured(tick), *_missing(tick)])}",
+            f"           [{'#' * filled:.<{_BAR_WIDTH}}]",
+            *describe(picture.estimate),
+            *(f"Link       {_link(status)}" for status in self._statuses),
+            "",
+        ]
+        lines += _cell_grid(picture, max(1, width // _CELL_WIDTH), height - 1 - len(lines))
+        lines = lines[: max(1, height - 1)]
+        back_up = f"\x1b[{self._drawn_lines}F" if self._drawn_lines else ""
+        self._drawn_lines = len(lines)
+        return back_up + "".join(f"{line[: width - 1]}\x1b[K\n" for line in lines) + "\x1b[J"
+
+
+def describe(estimate: Mapping[str, float]) -> list[str]:
+    return [
+        f"SOC        {_soc(estimate)}",
+        f"SOH        {_number(100 * estimate['soh'], 1)} %  {_number(estimate['capacity_ah'], 2)} Ah  "
+        f"{_number(1000 * estimate['resistance_ohm'], 1)} mOhm",
+        f"Condition  {_conditions(estimate, CONDITIONS[:2] + CONDITIONS[4:])}",
+        f"           {_conditions(estimate, CONDITIONS[2:4])}",
+    ]
+
+
+def _cell_grid(picture: _Picture, columns: int, rows: int) -> list[str]:
+    """If not all cells fit, those furthest from the median SOC are shown."""
+    voltages_v, soc = picture.tick.cells_v.values, picture.cell_soc
+    if not len(voltages_v) or rows < 2:
+        return []
+    shown = np.arange(len(soc))
+    note = []
+    if len(soc) > columns * rows:
+        shown = np.sort(np.argsort(-np.abs(soc - np.median(soc)), kind="stable")[: columns * (rows - 1)])
+        note = [f"The {len(shown)} of {len(soc)} cells furthest from the median"]
+    cells = [f"{n + 1:3} {_number(voltages_v[n], 3):>5} V {_number(100 * soc[n], 1):>5} %" for n in shown]
+    return [" ".join(cells[start : start + columns]) for start in range(0, len(cells), columns)] + note
+
+
+def _measured(tick: Tick) -> str:
+    warmest_c = np.fmax.reduce(tick.temperatures_c.values, initial=math.nan)
+    return f"{_number(tick.pack_voltage_v, 2)} V {_number(tick.current_a, 2):>7} A {_number(warmest_c, 1):>5} C"
+
+
+def _missing(tick: Tick) -> list[str]:
+    missing = ["no current"] if math.isnan(tick.current_a) else []
+    if silent := int(np.isnan(tick.voltages_v.values).sum()):
+        cells = len(tick.cells_v.values)
+        missing.append(f"no voltage from {silent} of {cells} cells" if cells else "no pack voltage")
+    return missing
+
+
+def _soc(estimate: Mapping[str, float]) -> str:
+    soc, low, high = (_number(100 * estimate[name], 1) for name in ("soc", "soc_lo", "soc_hi"))
+    return f"{soc} % ({low} to {high})"
+
+
+def _conditions(estimate: Mapping[str, float], names: Sequence[str] = CONDITIONS) -> str:
+    return "  ".join(f"{name.removeprefix('p_').replace('_', '-')} {_number(estimate[name], 2)}" for name in names)
+
+
+def _link(status: Status) -> str:
+    counts = {"received": status.received, "frames sent": status.sent, "rejected": status.rejected}
+    parts = [f"{count} {name}" for name, count in (counts | {"dropped": status.dropped}).items() if count]
+    down = f"DOWN ({status.problem}), " if status.problem else ""
+    return _printable(f"{status.name}: {down}{', '.join(parts) or 'silent'}")
+
+
+def _number(value: float, places: int) -> str:
+    return "--" if math.isnan(value) else f"{value:.{places}f}"
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
