@@ -6,7 +6,7 @@ from pathlib import Path
 from cffi import FFI
 
 FOLDER = Path("kernels")
-HEADERS: list[str] = []  # in order of dependence
+HEADERS = ["model.h", "tick.h", "spkf.h", "awtls.h", "lithium.h", "bank.h", "pack.h"]  # in order of dependence
 FLAGS = ["-std=c11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 
 

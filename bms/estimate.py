@@ -1,0 +1,64 @@
+"""One tick's result."""
+
+import struct
+from typing import Any
+
+import numpy as np
+
+from bms.native import Floats, dtype_of
+
+PACK_LAYOUT, CELL_LAYOUT = dtype_of("bms_estimate"), dtype_of("bms_cell_estimates")
+COLUMNS: tuple[str, ...] = PACK_LAYOUT.names or ()
+CELL_COLUMNS: tuple[str, ...] = CELL_LAYOUT.names or ()
+_INDEX = {name: index for index, name in enumerate(COLUMNS)}
+_DOUBLE = struct.Struct("d")
+
+
+class CellEstimates:
+    """Each name in `CELL_COLUMNS` is an array with a value for each cell."""
+
+    __slots__ = ("_blocks", "_count", "_series")
+
+    def __init__(self, raw: bytes, count: int, series: int) -> None:
+        self._blocks = np.frombuffer(raw, CELL_LAYOUT, offset=PACK_LAYOUT.itemsize)
+        self._count, self._series = count, series
+
+    def __getattr__(self, name: str) -> Floats:
+        if name not in CELL_COLUMNS:
+            raise AttributeError(name)
+        values = self._blocks[name].reshape(-1)[: self._count]
+        return values if self._count == self._series else np.repeat(values, self._series)
+
+    def __dir__(self) -> tuple[str, ...]:
+        return CELL_COLUMNS
+
+
+class Estimate:
+    """Each name in `COLUMNS` is an attribute, for the pack. Later ticks do not change it."""
+
+    __slots__ = ("_count", "_raw", "_series")
+
+    def __init__(self, raw: bytes, count: int, series: int) -> None:
+        self._raw, self._count, self._series = raw, count, series
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _INDEX:
+            raise AttributeError(name)
+        return _DOUBLE.unpack_from(self._raw, _DOUBLE.size * _INDEX[name])[0]
+
+    def __dir__(self) -> list[str]:
+        return [*COLUMNS, "cells"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate(soc={self.soc:.4f}, soc_lo={self.soc_lo:.4f}, soc_hi={self.soc_hi:.4f}, soh={self.soh:.4f}, ...)"
+        )
+
+    @property
+    def ready(self) -> bool:
+        """False until the cells have been heard. Until then the other values are priors, not estimates."""
+        return bool(self.__getattr__("ready"))
+
+    @property
+    def cells(self) -> CellEstimates:
+        return CellEstimates(self._raw, self._count, self._series)

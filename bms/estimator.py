@@ -1,0 +1,183 @@
+"""All the estimators of one pack, stepped by one C call."""
+
+import hashlib
+import math
+import operator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bms import snapshot
+from bms.cell import Cell, load_cell
+from bms.estimate import CELL_LAYOUT, COLUMNS, PACK_LAYOUT, Estimate
+from bms.native import Floats, Structs, doubles, ffi, lib
+from bms.tuning import tuning_for
+from hal.errors import InputError
+
+__all__ = ["COLUMNS", "ESTIMATORS", "Estimate", "Estimator"]
+
+_METHODS = {
+    "default": lib.BMS_DEFAULT,
+    "interconnected-spkf": lib.BMS_INTERCONNECTED_SPKF,
+    "lithium-ekf": lib.BMS_LITHIUM_EKF,
+}
+ESTIMATORS = tuple(_METHODS)
+MAX_SERIES: int = lib.BMS_MAX_CELLS
+SNAPSHOT_VERSION = 1
+
+
+class Estimator:
+    """Estimates the state of `series` cells in series, each being `parallel` of `cell`.
+
+    `cell` is a built-in name or a cell file, and `capacity_ah` resizes it. `soc0` is a starting SOC, which the first
+    voltages can overrule. With `pack_voltage_only`, `step` takes the pack's voltage in place of the cells'.
+    """
+
+    def __init__(
+        self,
+        cell: str | Path | Cell = "lg-m50",
+        series: int = 1,
+        *,
+        parallel: int = 1,
+        capacity_ah: float | None = None,
+        soc0: float | None = None,
+        estimator: str = "default",
+        pack_voltage_only: bool = False,
+    ) -> None:
+        if not 1 <= operator.index(series) <= MAX_SERIES:
+            raise InputError(f"series: {series} is out of range; give 1 to {MAX_SERIES} cells")
+        if not 1 <= parallel <= 10_000:
+            raise InputError(f"parallel: {parallel} is out of range; give 1 to 10000 cells")
+        if soc0 is not None and not 0 <= soc0 <= 1:
+            raise InputError(f"soc0: {soc0:g} is out of range; give a fraction from 0 to 1")
+        if estimator not in _METHODS:
+            raise InputError(f"estimator: `{estimator}` is unknown; use one of: {', '.join(ESTIMATORS)}")
+        if not isinstance(cell, Cell):
+            cell = load_cell(cell, capacity_ah)
+        elif capacity_ah is not None:
+            cell = cell.scaled(capacity_ah / cell.rated_ah)
+        self.cell = cell.scaled(parallel)
+        self.series = series
+        self._count = 1 if pack_voltage_only else series
+
+        blocks = -(-self._count // lib.BMS_LANES)
+        self._setup = _setup(self.cell, _METHODS[estimator], self._count, series // self._count)
+        self._shared, self._blocks = Structs("bms_shared"), Structs("bms_block", blocks)
+        self._results = np.zeros((PACK_LAYOUT.itemsize + blocks * CELL_LAYOUT.itemsize) // 8)
+        results = ffi.cast("char *", doubles(self._results))
+        self._pack = ffi.new("bms_pack *")
+        self._pack.setup, self._pack.shared, self._pack.blocks = self._setup.c, self._shared.c, self._blocks.c
+        self._pack.estimate = ffi.cast("bms_estimate *", results)
+        self._pack.cell_estimates = ffi.cast("bms_cell_estimates *", results + PACK_LAYOUT.itemsize)
+        # Arguments are copied here, which is quicker than making a new C view of each.
+        self._voltages_v, self._temperatures_c, self._currents_a = inputs = np.empty((3, self._count))
+        self._inputs = [doubles(row) for row in inputs]
+        lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The latest result."""
+        return Estimate(self._results.tobytes(), self._count, self.series)
+
+    def step(
+        self,
+        dt_s: float,
+        current_a: float,
+        voltages_v: ArrayLike,
+        temperatures_c: ArrayLike | None = None,
+        *,
+        voltage_currents_a: ArrayLike | None = None,
+    ) -> Estimate:
+        """One tick. NaN is a missing value anywhere but in `dt_s`.
+
+        `current_a` is the mean over the `dt_s` that ends now, positive on discharge. `voltages_v` has a value for each
+        cell that has a new reading. `temperatures_c` is one for each cell, or any other number of sensors, which are
+        averaged. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
+        """
+        if not 0.0 <= dt_s < math.inf:
+            raise InputError(f"dt_s: {dt_s:g} is no length of time; give 0 or more seconds")
+        if np.size(voltages_v) != self._count:
+            raise InputError(f"voltages_v: has {np.size(voltages_v)} values; give {self._count}")
+        self._voltages_v[:] = voltages_v
+        if temperatures_c is None:
+            temperatures_c = math.nan
+        elif np.size(temperatures_c) not in (1, self._count):
+            temperatures_c = _mean_of_sensors(np.asarray(temperatures_c, dtype=float))
+        self._temperatures_c[:] = temperatures_c
+        self._currents_a[:] = current_a if voltage_currents_a is None else voltage_currents_a
+        lib.bms_pack_step(self._pack, dt_s, current_a, *self._inputs)
+        return Estimate(self._results.tobytes(), self._count, self.series)
+
+    def run(
+        self, dt_s: ArrayLike, current_a: ArrayLike, voltages_v: ArrayLike, temperatures_c: ArrayLike | None = None
+    ) -> dict[str, Floats]:
+        """`step` for each row of a log, inside C. Returns an array for each name in `COLUMNS`."""
+        steps_s = np.ascontiguousarray(dt_s, dtype=float)
+        rows = len(steps_s)
+        if not np.all((steps_s >= 0) & (steps_s < math.inf)):
+            raise InputError("dt_s: holds a value that is no length of time; give 0 or more seconds")
+        currents_a, volts_v = (np.ascontiguousarray(column, dtype=float) for column in (current_a, voltages_v))
+        if currents_a.size != rows or volts_v.size != rows * self._count:
+            raise InputError(f"give one current and {self._count} voltages for each of the {rows} steps")
+        sensors_c = np.full(rows, math.nan) if temperatures_c is None else np.asarray(temperatures_c, dtype=float)
+        if len(sensors_c) != rows:
+            raise InputError(f"temperatures_c: has {len(sensors_c)} rows; give {rows}")
+        if sensors_c.size not in (rows, rows * self._count):
+            sensors_c = _mean_of_sensors(sensors_c)
+        sensors_c = np.ascontiguousarray(sensors_c)
+        estimates = Structs("bms_estimate", rows)
+        arrays = map(doubles, (steps_s, currents_a, volts_v, sensors_c))
+        lib.bms_pack_run(self._pack, rows, *arrays, sensors_c.size // max(rows, 1), estimates.c)
+        return {name: estimates.array[name] for name in COLUMNS}
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything that has been learnt, ready for JSON."""
+        return {"version": SNAPSHOT_VERSION, **self._identity(), "arrays": snapshot.encode(self._state())}
+
+    def restore(self, stored: dict[str, Any], *, resume: bool = False) -> None:
+        """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC."""
+        if stored.get("version") != SNAPSHOT_VERSION:
+            raise InputError(f"the state has version {stored.get('version')}; upgrade bms-runtime to read it")
+        for key, value in self._identity().items():
+            if stored.get(key) != value:
+                raise InputError(f"the state is of another pack (its `{key}` differs); use a state of this one")
+        state = self._state()
+        try:
+            arrays = snapshot.decode(stored["arrays"], state)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"the state is damaged ({error}); start without it") from None
+        for name, values in arrays.items():
+            state[name][...] = values
+        (lib.bms_pack_report if resume else lib.bms_pack_wake)(self._pack)
+
+    def _identity(self) -> dict[str, Any]:
+        """The stoichiometries in the state mean something only with these curves and amounts."""
+        cell = self.cell
+        amounts = [cell.v_min, cell.v_max, cell.lithium_ah, cell.negative.capacity_ah, cell.positive.capacity_ah]
+        numbers = np.array([*amounts, *cell.negative.ocp_v, *cell.positive.ocp_v], "<f4")
+        return {"series": self.series, "measured_cells": self._count, "cell": hashlib.sha256(numbers).hexdigest()[:16]}
+
+    def _state(self) -> dict[str, NDArray[Any]]:
+        return dict([*snapshot.leaves(self._shared.array, "shared"), *snapshot.leaves(self._blocks.array, "blocks")])
+
+
+def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Structs:
+    setup = Structs("bms_setup")
+    setup.array["model"] = cell.model.array
+    for name, value in tuning_for(cell).items():
+        setup.array["tuning"][name] = value
+    c_setup = setup.c[0]
+    c_setup.method, c_setup.cells, c_setup.cells_per_reading = method, cells, cells_per_reading
+    c_setup.conditions.count = len(cell.conditions)
+    for index, ratio in enumerate(cell.conditions):
+        c_setup.conditions.condition[index] = [ratio.diffusivity_n, ratio.diffusivity_p, ratio.rate_n, ratio.rate_p]
+    return setup
+
+
+def _mean_of_sensors(temperatures_c: Floats) -> Floats:
+    """Over the last axis, without the missing ones."""
+    known = np.isfinite(temperatures_c)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, temperatures_c, 0.0).sum(axis=-1) / known.sum(axis=-1)

@@ -1,0 +1,103 @@
+"""Runs the cell model open loop: one cell through a log, or a string of cells as a virtual pack."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bms.cell import Cell
+from bms.native import Floats, Structs, doubles, ffi, lib
+
+MODELS = ("ecm", "eecm", "spm", "spme")
+
+
+def compile_model(cell: Cell, setting: str = "spme") -> Structs:
+    model = Structs("bms_model")
+    model.array[:] = cell.model.array
+    model.c[0].form = {"ecm": lib.BMS_LINEAR_CELL, "eecm": lib.BMS_LINEAR_ELECTRODES}.get(setting, lib.BMS_NONLINEAR)
+    if setting == "spm":
+        model.array["lag_ohm"] = 0.0
+    return model
+
+
+def rested_cells(model: Structs, soc: ArrayLike, surface_c: float = 25.0) -> Structs:
+    soc = np.atleast_1d(soc)
+    cells = Structs("bms_cell", len(soc))
+    cells.array["balance"] = model.array["fresh"]
+    cells.array["soc"], cells.array["surface_c"], cells.array["resistance_scale"] = soc, surface_c, 1.0
+    return cells
+
+
+class Simulation:
+    """One cell whose current and surface temperature are given. Successive calls of `run` continue each other."""
+
+    def __init__(self, cell: Cell, soc: float, setting: str = "spme", branch: float | None = None) -> None:
+        """`branch` is that of the hysteresis, -1..1. By default a full cell was charged and an empty one discharged."""
+        self.model = cell.model if setting == "spme" else compile_model(cell, setting)
+        self.cells = rested_cells(self.model, soc)
+        self.cells.array["history"]["loop"] = np.clip(2 * soc - 1, -1, 1) ** 9 if branch is None else branch
+
+    def run(self, dt_s: Floats, current_a: Floats, surface_c: Floats) -> tuple[Floats, Floats]:
+        """Voltage and SOC at the end of each step."""
+        inputs = [
+            np.ascontiguousarray(column, dtype=float) for column in np.broadcast_arrays(dt_s, current_a, surface_c)
+        ]
+        voltage_v, soc = np.empty((2, len(inputs[0])))
+        lib.bms_cell_simulate(self.model.c, self.cells.c, len(soc), *map(doubles, (*inputs, voltage_v, soc)))
+        return voltage_v, soc
+
+
+class CellString:
+    """Cells in series that heat themselves. Each keyword takes one value, or one for each cell."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        soc: ArrayLike,
+        *,
+        capacity_scale: ArrayLike = 1.0,
+        resistance_scale: ArrayLike = 1.0,
+        lli: ArrayLike = 0.0,
+        lam_n: ArrayLike = 0.0,
+        lam_p: ArrayLike = 0.0,
+        added_ohm: ArrayLike = 0.0,
+        ambient_c: float = 25.0,
+    ) -> None:
+        self.ambient_c = ambient_c
+        self._model = cell.model
+        self._cells = rested_cells(cell.model, soc, ambient_c)
+        cells = self._cells.array
+        cells["resistance_scale"], cells["added_ohm"] = resistance_scale, added_ohm
+        for amount, lost in (("lithium_ah", lli), ("negative_ah", lam_n), ("positive_ah", lam_p)):
+            cells["balance"][amount] *= np.asarray(capacity_scale) * (1.0 - np.asarray(lost))
+        for index in range(len(cells)):
+            lib.bms_balance_solve(self._model.c, ffi.addressof(self._cells.c[index].balance))
+        self.step(0.0, 0.0)
+
+    def step(self, dt_s: float, current_a: float) -> None:
+        lib.bms_cells_step(self._model.c, self._cells.c, len(self._cells.array), dt_s, current_a, self.ambient_c)
+
+    @property
+    def voltages_v(self) -> Floats:
+        return self._cells.array["voltage_v"].copy()
+
+    @property
+    def temperatures_c(self) -> Floats:
+        """At the surface."""
+        return self._cells.array["surface_c"].copy()
+
+    @property
+    def core_temperatures_c(self) -> Floats:
+        return self.temperatures_c + self._cells.array["history"]["core_rise_k"]
+
+    @property
+    def soc(self) -> Floats:
+        return self._cells.array["soc"].copy()
+
+    @property
+    def capacity_ah(self) -> Floats:
+        return self._cells.array["balance"]["capacity_ah"].copy()
+
+    @property
+    def pack_soc(self) -> float:
+        """The charge that the emptiest cell can give, over that plus what the fullest can take."""
+        left_ah = self.soc * self.capacity_ah
+        return float(left_ah.min() / (left_ah.min() + (self.capacity_ah - left_ah).min()))

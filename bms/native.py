@@ -1,0 +1,49 @@
+"""The C kernels, and their structs as NumPy arrays."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms._kernels import ffi, lib
+
+__all__ = ["Floats", "Structs", "doubles", "ffi", "lib"]
+
+Floats = NDArray[np.float64]
+_DOUBLES = ffi.typeof("double[]")
+
+
+def doubles(values: Floats) -> Any:
+    """A C view of a contiguous float64 array."""
+    return ffi.from_buffer(_DOUBLES, values)
+
+
+@cache
+def dtype_of(name: str) -> np.dtype:
+    """The NumPy layout of a C type, read from the compiled module."""
+    return _dtype(ffi.typeof(name))
+
+
+def _dtype(ctype: Any) -> np.dtype:
+    if ctype.kind == "array":
+        item = _dtype(ctype.item)
+        return np.dtype((item.base, (ctype.length, *item.shape)))
+    if ctype.kind != "struct":
+        return np.dtype({"double": np.float64, "float": np.float32}.get(ctype.cname, np.intc))
+    return np.dtype(
+        {
+            "names": [name for name, _ in ctype.fields],
+            "formats": [_dtype(field.type) for _, field in ctype.fields],
+            "offsets": [field.offset for _, field in ctype.fields],
+            "itemsize": ffi.sizeof(ctype),
+        }
+    )
+
+
+class Structs:
+    """Zeroed C structs that NumPy owns: `array` for Python and `c` for the kernels are the same memory."""
+
+    def __init__(self, name: str, count: int = 1) -> None:
+        self.array: NDArray[Any] = np.zeros(count, dtype_of(name))
+        self.c = ffi.from_buffer(f"{name}[]", self.array)

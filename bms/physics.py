@@ -1,0 +1,112 @@
+"""Reduces a cell's geometry and transport properties to the one cell model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms.cell import GAS_J_PER_MOL_K, THETA_GRID, Electrode, Lag, Ohmic
+from bms.native import Floats
+
+FARADAY_C_PER_MOL = 96485.33212
+REFERENCE_K = 298.15
+_VOLUMES_PER_LAYER = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layer:
+    thickness_m: float
+    porosity: float
+    transport_efficiency: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveLayer(Layer):
+    """Rates hold at 25 °C. The exchange current density is F k sqrt(θ (1 - θ)) at the initial salt concentration."""
+
+    active_fraction: float
+    radius_m: float
+    full_mol_per_m3: float
+    conductivity_s_per_m: float
+    diffusivity_m2_per_s: float
+    diffusion_j_per_mol: float
+    rate_mol_per_m2_s: float
+    kinetics_j_per_mol: float
+    ocp_v: Callable[[Floats], Floats]
+
+    def electrode(self, area_m2: float) -> Electrode:
+        solid_m3 = self.active_fraction * self.thickness_m * area_m2
+        stoichiometry, ocp_v = thin_curve(THETA_GRID, self.ocp_v(THETA_GRID))
+        return Electrode(
+            capacity_ah=solid_m3 * self.full_mol_per_m3 * FARADAY_C_PER_MOL / 3600,
+            diffusion_time_s=self.radius_m**2 / self.diffusivity_m2_per_s,
+            diffusion_j_per_mol=self.diffusion_j_per_mol,
+            exchange_a=0.5 * FARADAY_C_PER_MOL * self.rate_mol_per_m2_s * 3 * solid_m3 / self.radius_m,
+            kinetics_j_per_mol=self.kinetics_j_per_mol,
+            stoichiometry=stoichiometry,
+            ocp_v=ocp_v,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sandwich:
+    """The layers between two current collectors, with the electrolyte's properties at its initial concentration."""
+
+    area_m2: float
+    negative: ActiveLayer
+    separator: Layer
+    positive: ActiveLayer
+    transference: float
+    salt_mol_per_m3: float
+    conductivity_s_per_m: float
+    conductivity_j_per_mol: float
+    diffusivity_m2_per_s: float
+    diffusion_j_per_mol: float
+
+    def ohmic(self) -> Ohmic:
+        """With the reaction spread evenly, current crosses a third of each electrode on average."""
+        electrodes = (self.negative, self.positive)
+        path_m = self.separator.thickness_m / self.separator.transport_efficiency
+        path_m += sum(layer.thickness_m / (3 * layer.transport_efficiency) for layer in electrodes)
+        liquid_ohm_m2 = path_m / self.conductivity_s_per_m
+        solid_ohm_m2 = sum(layer.thickness_m / (3 * layer.conductivity_s_per_m) for layer in electrodes)
+        total_ohm_m2 = liquid_ohm_m2 + solid_ohm_m2
+        return Ohmic(
+            resistance_ohm=(total_ohm_m2 / self.area_m2,),
+            activation_j_per_mol=self.conductivity_j_per_mol * liquid_ohm_m2 / total_ohm_m2,
+        )
+
+    def electrolyte_lag(self) -> Lag:
+        """One lag with the steady gain and the mean delay of linear salt diffusion across the layers."""
+        layers = (self.negative, self.separator, self.positive)
+        width_m, porosity, efficiency, source = (
+            np.repeat(values, _VOLUMES_PER_LAYER)
+            for values in (
+                [layer.thickness_m / _VOLUMES_PER_LAYER for layer in layers],
+                [layer.porosity for layer in layers],
+                [layer.transport_efficiency for layer in layers],
+                [1 / _VOLUMES_PER_LAYER, 0.0, -1 / _VOLUMES_PER_LAYER],
+            )
+        )
+        half_s_per_m = width_m / (2 * efficiency * self.diffusivity_m2_per_s)
+        # The steady concentration for a unit flux, about its mean.
+        profile = -np.concatenate([[0.0], np.cumsum(np.cumsum(source)[:-1] * (half_s_per_m[:-1] + half_s_per_m[1:]))])
+        liquid_m = porosity * width_m
+        profile -= np.average(profile, weights=liquid_m)
+        difference = float(source @ profile)
+        volts_per_mol = 2 * (1 - self.transference) * GAS_J_PER_MOL_K * REFERENCE_K / FARADAY_C_PER_MOL
+        flux_per_a = (1 - self.transference) / (FARADAY_C_PER_MOL * self.area_m2)
+        return Lag(
+            time_s=float(liquid_m @ profile**2) / difference,
+            resistance_ohm=(volts_per_mol * flux_per_a * difference / self.salt_mol_per_m3,),
+            activation_j_per_mol=self.diffusion_j_per_mol,
+        )
+
+
+def thin_curve(x: Floats, y: Floats, tolerance: float = 5e-5) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The few points that give the same curve, within `tolerance`, when joined by straight lines."""
+    kept = np.zeros(len(x), dtype=bool)
+    kept[[0, -1]] = True
+    while (miss := np.abs(np.interp(x, x[kept], y[kept]) - y)).max() > tolerance:
+        kept[miss.argmax()] = True
+    return tuple(np.round(x[kept], 6).tolist()), tuple(np.round(y[kept], 5).tolist())

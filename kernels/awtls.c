@@ -1,0 +1,67 @@
+#include "awtls.h"
+#include "maths.h"
+
+#define OBSERVABLE_THETA 0.02 /* the largest standard deviation that an end point may have */
+#define LEAST_WINDOW 0.25     /* of stoichiometry */
+#define KEPT_EACH_WINDOW 0.85
+#define GAIN_ERROR 0.005 /* of the current sensor */
+#define Y_SCALE 3.0      /* counted charge is about this much surer than a change in stoichiometry */
+
+void bms_awtls_reset(bms_awtls *fit, double error)
+{
+    *fit = (bms_awtls){.scale = Y_SCALE, .slope = 1.0};
+    double variance = 0.5 * square(error);
+    bms_awtls_add(fit, 1.0, variance, 1.0, variance, 1.0);
+}
+
+static double merit(const double *sums, double q)
+{
+    double by_y = sums[0] * q * q - 2.0 * sums[1] * q + sums[2], by_x = sums[3] * q * q - 2.0 * sums[4] * q + sums[5];
+    return (q * q * by_x + by_y) / square(1.0 + q * q);
+}
+
+void bms_awtls_add(bms_awtls *fit, double x, double x_variance, double y, double y_variance, double kept)
+{
+    y *= fit->scale;
+    y_variance *= square(fit->scale);
+    const double products[3] = {x * x, x * y, y * y};
+    for (int i = 0; i < 3; i++) {
+        fit->sums[i] = kept * fit->sums[i] + products[i] / y_variance;
+        fit->sums[3 + i] = kept * fit->sums[3 + i] + products[i] / x_variance;
+    }
+    fit->pairs = kept * fit->pairs + 1.0;
+
+    /* The merit has one minimum among the slopes that a cell can have. */
+    double low = 0.3 * fit->scale, high = 1.7 * fit->scale;
+    for (int cut = 0; cut < 50; cut++) {
+        double third = (high - low) / 3.0;
+        if (merit(fit->sums, low + third) < merit(fit->sums, high - third))
+            high -= third;
+        else
+            low += third;
+    }
+    double q = 0.5 * (low + high), step = 1e-3 * q, least = merit(fit->sums, q);
+    double curvature = (merit(fit->sums, q + step) + merit(fit->sums, q - step) - 2.0 * least) / square(step);
+    fit->slope = q / fit->scale;
+    fit->variance = 2.0 / larger(curvature * square(fit->scale), 2.0);
+    fit->misfit = larger(least, 0.0) / larger(fit->pairs - 1.0, 1.0);
+}
+
+int bms_awtls_follow(bms_awtls *fit, double charge, double charge_variance, double theta, double theta_variance)
+{
+    fit->charge += charge;
+    fit->charge_variance += charge_variance;
+    if (theta_variance > square(OBSERVABLE_THETA))
+        return 0;
+    theta_variance = larger(theta_variance, 1e-8);
+    int closed = fit->anchor_variance > 0.0 && fabs(fit->charge) >= LEAST_WINDOW;
+    if (closed)
+        bms_awtls_add(fit, theta - fit->anchor_theta, theta_variance + fit->anchor_variance, fit->charge,
+                      fit->charge_variance + square(GAIN_ERROR * fit->charge), KEPT_EACH_WINDOW);
+    if (closed || fit->anchor_variance == 0.0 || fit->charge_variance > square(OBSERVABLE_THETA)) {
+        fit->anchor_theta = theta;
+        fit->anchor_variance = theta_variance;
+        fit->charge = fit->charge_variance = 0.0;
+    }
+    return closed;
+}

@@ -1,0 +1,199 @@
+#include "bank.h"
+#include "model_terms.h"
+
+#define X(i) observer->state[i][cell]
+#define P(i, j) observer->covariance[i][j][cell]
+#define SOC BMS_BANK_SOC
+#define BIAS BMS_BANK_BIAS
+#define OHMIC BMS_BANK_OHMIC
+
+#define VOTE_S 4.0           /* residuals closer together than this are taken to repeat each other */
+#define MEMORY_VOTES 100.0   /* evidence fades back to the prior over this many */
+#define LOG_FLOOR (-12.0)    /* below the leader, so that any condition can come back */
+#define LOG_PRIOR_OTHER (-4.5)
+#define HEALTHY_ALLOWANCE 1.0 /* another condition must fit better by this many variances to gain on healthy */
+#define UNKNOWN_LOSS 6.0      /* "unknown" gains on any condition whose residual exceeds this many variances */
+#define LARGEST_LOSS 16.0
+#define OHMIC_TOLERANCE 0.4 /* a cell may differ from its file by this share of resistance and keep its condition */
+#define QUIET_C 0.05        /* below this C-rate the conditions cannot be told apart */
+#define EXCITED_C 0.25
+#define SOC_VARIANCE_PER_S 1e-9
+#define BIAS_V2_PER_S 2e-8
+#define BIAS_TIME_S 3000.0
+#define OHMIC_VARIANCE_PER_S 2e-6
+#define SOC_TETHER 0.2 /* how far an observer may stray from the main filter */
+
+BMS_VECTORISED void bms_bank_history_step(bms_bank_history *history, const bms_model *model,
+                                          const bms_conditions *conditions, double dt_s, double current_a,
+                                          double coldness_per_k)
+{
+    for (int index = 0; index < conditions->count; index++) {
+        const bms_condition *ratio = &conditions->condition[index];
+        diffusion_step(&model->negative, history->negative_ah[index], dt_s, current_a, coldness_per_k,
+                       ratio->diffusivity_n);
+        diffusion_step(&model->positive, history->positive_ah[index], dt_s, current_a, coldness_per_k,
+                       ratio->diffusivity_p);
+    }
+}
+
+static double log_prior(int index) { return index == 0 ? 0.0 : LOG_PRIOR_OTHER; }
+
+BMS_INLINE void normalise(bms_bank *bank, int first, int end, int hypotheses)
+{
+    bms_lanes leader, total;
+    for (int cell = first; cell < end; cell++) {
+        leader[cell] = bank->log_weight[0][cell];
+        total[cell] = 0.0;
+    }
+    for (int index = 1; index < hypotheses; index++)
+        for (int cell = first; cell < end; cell++)
+            leader[cell] = larger(leader[cell], bank->log_weight[index][cell]);
+    for (int index = 0; index < hypotheses; index++)
+        for (int cell = first; cell < end; cell++) {
+            bank->log_weight[index][cell] = larger(bank->log_weight[index][cell] - leader[cell], LOG_FLOOR);
+            bank->probability[index][cell] = fast_exp(bank->log_weight[index][cell]);
+            total[cell] += bank->probability[index][cell];
+        }
+    for (int index = 0; index < hypotheses; index++)
+        for (int cell = first; cell < end; cell++)
+            bank->probability[index][cell] /= total[cell];
+}
+
+void bms_bank_reset(bms_bank *bank, int cell, const bms_conditions *conditions)
+{
+    for (int index = 0; index <= conditions->count; index++)
+        bank->log_weight[index][cell] = log_prior(index);
+    normalise(bank, cell, cell + 1, conditions->count + 1);
+}
+
+void bms_bank_place(bms_bank *bank, int cell, double soc, double variance)
+{
+    const double start[BMS_BANK_STATES] = {[SOC] = soc};
+    const double variances[BMS_BANK_STATES] = {[SOC] = smaller(variance, square(0.05)), [BIAS] = square(0.02),
+                                               [OHMIC] = square(OHMIC_TOLERANCE)};
+    for (bms_observer *observer = bank->observer; observer < bank->observer + BMS_MAX_CONDITIONS; observer++)
+        for (int i = 0; i < BMS_BANK_STATES; i++) {
+            X(i) = start[i];
+            for (int j = 0; j < BMS_BANK_STATES; j++)
+                P(i, j) = i == j ? variances[i] : 0.0;
+        }
+}
+
+/* What the conditions have in common at one reading. */
+typedef struct {
+    bms_lanes unexplained_v; /* the reading, less the terms that no condition changes */
+    bms_lanes noise_v2, sharing, votes, ohmic_v, slope_v;
+    bms_lanes per_ah, per_ah_n, per_ah_p;
+} common_terms;
+
+BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *restrict readings,
+                            const bms_bank_cells *restrict cells, const double *restrict stands_for_s,
+                            common_terms *restrict common)
+{
+    const bms_model *model = tick->model;
+    const bms_tuning *tuning = tick->tuning;
+    const bms_moment *moment = &tick->moment;
+    FOR_EACH_CELL(cell, readings->count) {
+        double soc = cells->soc[cell], current_a = readings->current_a[cell];
+        double lagged_v = lagged_drop_v(model, moment->lag_a, soc);
+        double ohmic_v = tuning->ohmic_ohm * readings->ohmic[cell] * current_a;
+        common->unexplained_v[cell] =
+            readings->voltage_v[cell] + lagged_v +
+            readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
+            over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor * moment->hysteresis_branch;
+        common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
+                                 square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v));
+        common->ohmic_v[cell] = ohmic_v;
+        common->slope_v[cell] = over_soc(tuning->ocv_slope_v, soc);
+        common->sharing[cell] = larger(VOTE_S / larger(stands_for_s[cell], 1e-3), 1.0);
+        common->per_ah[cell] = 1.0 / cells->capacity_ah[cell];
+        common->per_ah_n[cell] = 1.0 / cells->negative_ah[cell];
+        common->per_ah_p[cell] = 1.0 / cells->positive_ah[cell];
+        double excitation = clamp((fabs(current_a) * common->per_ah[cell] - QUIET_C) / (EXCITED_C - QUIET_C), 0.0, 1.0);
+        /* At the ends of the window a small error in SOC outweighs any condition. */
+        double inside = clamp(smaller(soc - 0.1, 1.0 - soc) * 20.0, 0.0, 1.0);
+        common->votes[cell] = readings->present[cell] * excitation * inside / common->sharing[cell];
+    }
+}
+
+/* Corrects one condition's observer, and gives each cell's squared residual in variances. */
+BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restrict tick,
+                        const bms_readings *restrict readings, const bms_bank_cells *restrict cells,
+                        const common_terms *restrict common, bms_span span, bms_condition ratio, double lead_n_ah,
+                        double lead_p_ah, double *restrict loss)
+{
+    const bms_model *model = tick->model;
+    double slowness_n = model->fresh.negative_ah / ratio.rate_n, slowness_p = model->fresh.positive_ah / ratio.rate_p;
+    double tolerance = OHMIC_TOLERANCE * tick->moment.doubt, bias_kept = fast_exp(-span.dt_s / BIAS_TIME_S);
+    double dt_s = smaller(span.dt_s, BIAS_TIME_S);
+    double bias_v2 = BIAS_V2_PER_S * dt_s + square(tick->tuning->drop_error * tick->moment.doubt) * span.stress_v2s *
+                                                (2.0 / tick->tuning->transient_time_s);
+
+    FOR_EACH_CELL(cell, readings->count) {
+        double charge_ah = span.charge_ah - cells->offset_a[cell] * span.dt_s / SECONDS_PER_HOUR;
+        X(SOC) = clamp(X(SOC) - charge_ah * common->per_ah[cell], cells->soc[cell] - SOC_TETHER,
+                       cells->soc[cell] + SOC_TETHER);
+        X(BIAS) *= bias_kept;
+        FOR_RANGE(i, 0, BMS_BANK_STATES) {
+            P(i, BIAS) *= bias_kept;
+            P(BIAS, i) *= bias_kept;
+        }
+        P(SOC, SOC) += P(SOC, SOC) < square(0.05) ? SOC_VARIANCE_PER_S * dt_s : 0.0;
+        P(BIAS, BIAS) += bias_v2;
+        P(OHMIC, OHMIC) += P(OHMIC, OHMIC) < square(OHMIC_TOLERANCE) ? OHMIC_VARIANCE_PER_S * dt_s : 0.0;
+
+        double left_ah = X(SOC) * cells->capacity_ah[cell], current_a = readings->current_a[cell];
+        double surface_n = cells->theta_n_empty[cell] + (left_ah - lead_n_ah) * common->per_ah_n[cell];
+        double surface_p =
+            cells->theta_p_full[cell] + (cells->capacity_ah[cell] - left_ah + lead_p_ah) * common->per_ah_p[cell];
+        double drive_n = readings->negative_per_a[cell] * slowness_n * common->per_ah_n[cell] * current_a;
+        double drive_p = readings->positive_per_a[cell] * slowness_p * common->per_ah_p[cell] * current_a;
+        double volts_by[BMS_BANK_STATES] = {[SOC] = common->slope_v[cell], [BIAS] = 1.0, [OHMIC] = -common->ohmic_v[cell]};
+        double residual_v = common->unexplained_v[cell] - ocp_v(&model->positive, surface_p) +
+                            ocp_v(&model->negative, surface_n) - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
+                            readings->kinetic_v[cell] * (kinetics(drive_n, surface_n) + kinetics(drive_p, surface_p));
+
+        double shared[BMS_BANK_STATES], state_v2 = 0.0;
+        FOR_RANGE(i, 0, BMS_BANK_STATES) {
+            shared[i] = 0.0;
+            FOR_RANGE(j, 0, BMS_BANK_STATES) shared[i] += P(i, j) * volts_by[j];
+            state_v2 += volts_by[i] * shared[i];
+        }
+        double weight = readings->present[cell] /
+                        larger(state_v2 + common->noise_v2[cell] * common->sharing[cell], 0.01 * square(residual_v));
+        FOR_RANGE(i, 0, BMS_BANK_STATES) {
+            X(i) += shared[i] * weight * residual_v;
+            FOR_RANGE(j, 0, BMS_BANK_STATES) P(i, j) -= shared[i] * shared[j] * weight;
+        }
+        X(OHMIC) = clamp(X(OHMIC), -tolerance, tolerance);
+        loss[cell] = smaller(square(residual_v) / (state_v2 + common->noise_v2[cell]), LARGEST_LOSS);
+    }
+}
+
+BMS_INLINE void vote(double *log_weight, int count, const double *votes, const double *loss, double allowance,
+                     double prior)
+{
+    FOR_EACH_CELL(cell, count)
+    log_weight[cell] += votes[cell] * (0.5 * (allowance - loss[cell]) + (prior - log_weight[cell]) / MEMORY_VOTES);
+}
+
+BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bms_readings *readings, double interval_s,
+                                  const bms_conditions *conditions, const bms_bank_history *history,
+                                  const bms_bank_cells *cells)
+{
+    bms_span span;
+    bms_lanes stands_for_s, loss;
+    common_terms common;
+    if (!bms_pace_due(&bank->pace, tick, readings, interval_s, &span, stands_for_s))
+        return;
+    find_common(tick, readings, cells, stands_for_s, &common);
+    for (int index = 0; index < conditions->count; index++) {
+        observe(&bank->observer[index], tick, readings, cells, &common, span, conditions->condition[index],
+                sum_of_modes(history->negative_ah[index]), sum_of_modes(history->positive_ah[index]), loss);
+        vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_ALLOWANCE : 0.0,
+             log_prior(index));
+    }
+    FOR_EACH_CELL(cell, readings->count) loss[cell] = UNKNOWN_LOSS;
+    vote(bank->log_weight[conditions->count], readings->count, common.votes, loss, 0.0, LOG_PRIOR_OTHER);
+    normalise(bank, 0, readings->count, conditions->count + 1);
+}

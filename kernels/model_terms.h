@@ -1,0 +1,122 @@
+/* The terms of the model's voltage, inline so that the estimators' loops over cells vectorise. Internal. */
+#ifndef BMS_MODEL_TERMS_H
+#define BMS_MODEL_TERMS_H
+
+#include "maths.h"
+#include "model.h"
+
+#define KELVIN_AT_0_C 273.15
+#define REFERENCE_C 25.0
+#define GAS_OVER_FARADAY_V_PER_K 8.617333262e-5
+
+/* Multiplied by an activation temperature, this is the logarithm of how much slower a process is than at 25 degC. */
+BMS_INLINE double coldness_per_k(double temperature_c)
+{
+    return 1.0 / (temperature_c + KELVIN_AT_0_C) - 1.0 / (REFERENCE_C + KELVIN_AT_0_C);
+}
+
+/* Rates follow the volume's mean temperature, which in a wound cell lies halfway between core and surface. */
+BMS_INLINE double inside_c_of(double surface_c, const bms_history *history)
+{
+    return surface_c + 0.5 * history->core_rise_k;
+}
+
+/* Everything in the voltage that depends on temperature at once, without a lag. */
+typedef struct {
+    double kinetic_v;                              /* 2RT/F */
+    double negative_per_a, positive_per_a, ohmic; /* 1 / exchange current, twice; and the factor on ohmic resistance */
+} rates;
+
+BMS_INLINE rates rates_at(const bms_model *model, double inside_c)
+{
+    double coldness = coldness_per_k(inside_c);
+    return (rates){
+        .kinetic_v = 2.0 * GAS_OVER_FARADAY_V_PER_K * (inside_c + KELVIN_AT_0_C),
+        .negative_per_a = fast_exp(model->negative.kinetics_k * coldness) * (1.0 / model->negative.exchange_a),
+        .positive_per_a = fast_exp(model->positive.kinetics_k * coldness) * (1.0 / model->positive.exchange_a),
+        .ohmic = fast_exp(model->ohmic_k * coldness),
+    };
+}
+
+BMS_INLINE double ocp_v(const bms_electrode *electrode, double theta)
+{
+    return lookup(electrode->ocp_v, BMS_OCP_POINTS, theta);
+}
+
+BMS_INLINE double over_soc(const double *table, double soc) { return lookup(table, BMS_SOC_POINTS, clamp(soc, 0, 1)); }
+
+/* Four lags fitted by least squares to the step response of diffusion in a sphere, over 1e-4 to 1 of R^2/D. */
+static const double MODE_SHARE[BMS_MODES] = {0.5506, 0.2646, 0.1230, 0.0618};
+static const double MODE_RATE[BMS_MODES] = {21.311, 110.16, 770.97, 10066.0};
+
+BMS_INLINE void diffusion_step(const bms_electrode *electrode, double *modes_ah, double dt_s, double current_a,
+                               double coldness, double diffusivity_ratio)
+{
+    double time_s = electrode->diffusion_time_s * fast_exp(electrode->diffusion_k * coldness) / diffusivity_ratio;
+    double steady_ah = current_a * time_s * (1.0 / (15.0 * SECONDS_PER_HOUR)), elapsed = dt_s / time_s;
+    BMS_INDEPENDENT for (int mode = 0; mode < BMS_MODES; mode++) {
+        double target_ah = MODE_SHARE[mode] * steady_ah;
+        modes_ah[mode] = target_ah + fast_exp(-MODE_RATE[mode] * elapsed) * (modes_ah[mode] - target_ah);
+    }
+}
+
+BMS_INLINE double sum_of_modes(const double *modes)
+{
+    double sum = 0.0;
+    FOR_RANGE(mode, 0, BMS_MODES) sum += modes[mode];
+    return sum;
+}
+
+/* Butler-Volmer with equal transfer coefficients, in units of 2RT/F. `drive` is current over exchange current. */
+BMS_INLINE double kinetics(double drive, double surface_theta)
+{
+    double sites = larger(surface_theta * (1.0 - surface_theta), 1e-3);
+    return fast_asinh(0.25 * drive / sqrt(sites));
+}
+
+BMS_INLINE double lagged_drop_v(const bms_model *model, const double *lag_a, double soc)
+{
+    double drop_v = 0.0;
+    FOR_RANGE(lag, 0, BMS_LAGS) drop_v += over_soc(model->lag_ohm[lag], soc) * lag_a[lag];
+    return drop_v;
+}
+
+BMS_INLINE double hysteresis_factor(const bms_model *model, double inside_c)
+{
+    return fast_exp(model->hysteresis_k * coldness_per_k(inside_c));
+}
+
+BMS_INLINE double hysteresis_branch(const bms_model *model, const bms_history *history)
+{
+    double branch = 0.0;
+    FOR_RANGE(loop, 0, BMS_LOOPS) branch += model->loop_share[loop] * history->loop[loop];
+    return branch;
+}
+
+BMS_INLINE double theta_n_at(const bms_balance *balance, double soc)
+{
+    return balance->theta_n_empty + soc * (balance->theta_n_full - balance->theta_n_empty);
+}
+
+BMS_INLINE double theta_p_at(const bms_balance *balance, double soc)
+{
+    return balance->theta_p_empty + soc * (balance->theta_p_full - balance->theta_p_empty);
+}
+
+BMS_INLINE double ocv_v(const bms_model *model, const bms_balance *balance, double soc)
+{
+    return ocp_v(&model->positive, theta_p_at(balance, soc)) - ocp_v(&model->negative, theta_n_at(balance, soc));
+}
+
+/* The core's rise over a surface of known temperature. */
+BMS_INLINE void core_rise_step(const bms_thermal *thermal, bms_history *history, double dt_s, double heat_w)
+{
+    double steady_k = clamp(heat_w * thermal->core_k_per_w, 0.0, 60.0);
+    double kept = fast_exp(-dt_s / (thermal->core_j_per_k * thermal->core_k_per_w));
+    history->core_rise_k = steady_k + kept * (history->core_rise_k - steady_k);
+}
+
+/* The terminal voltage of `cell` at this current. */
+double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double current_a);
+
+#endif

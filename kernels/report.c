@@ -1,0 +1,159 @@
+/* Turns the estimators' states into the results for each cell and for the pack. */
+#include "pack_terms.h"
+
+#define PATIENCE_S 60.0 /* how long a cell that has not been heard holds back the pack's result */
+#define LONGEST_TIME_S 360000.0
+#define WIDE_BOUNDS 0.2
+#define SHOWN_SOC_PER_S (0.01 / 60.0)
+#define SHOWN_CATCH_UP_S 300.0
+
+enum { HEALTHY, AGED, OVER_DISCHARGED, OVER_CHARGED, NAMED_CONDITIONS };
+
+BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count,
+                                        bms_cell_estimates *restrict out)
+{
+    const bms_tuning *tuning = &setup->tuning;
+    const bms_spkf *filter = soc_filter(setup, block);
+    const bms_lanes *probability = (const bms_lanes *)block->bank.probability;
+    double per_ah = 1.0 / setup->model.fresh.capacity_ah;
+    bms_charge charge;
+    bms_spkf_charge(filter, count, &setup->model, &charge);
+    FOR_EACH_CELL(cell, count) {
+        double soc = charge.soc[cell], belief_variance = block->belief_variance[cell];
+        double margin = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(tuning->soc_floor));
+        out->soc[cell] = clamp(soc, 0.0, 1.0);
+        out->soc_lo[cell] = clamp(out->soc[cell] - margin, 0.0, 1.0);
+        out->soc_hi[cell] = clamp(out->soc[cell] + margin, 0.0, 1.0);
+        out->capacity_ah[cell] = block->health.capacity_ah[cell];
+        out->soh[cell] = block->health.capacity_ah[cell] * per_ah;
+        out->resistance_ohm[cell] = tuning->ohmic_ohm * (1.0 + filter->state[BMS_OHMIC][cell]);
+        out->p_healthy[cell] = probability[HEALTHY][cell];
+        out->p_aged[cell] = probability[AGED][cell];
+        out->p_over_discharged[cell] = probability[OVER_DISCHARGED][cell];
+        out->p_over_charged[cell] = probability[OVER_CHARGED][cell];
+        out->p_unknown[cell] = 0.0;
+        block->believed.soc[cell] = soc;
+        block->believed.offset_a[cell] = filter->state[BMS_OFFSET][cell];
+    }
+    for (int index = NAMED_CONDITIONS; index <= setup->conditions.count; index++)
+        FOR_EACH_CELL(cell, count) out->p_unknown[cell] += probability[index][cell];
+}
+
+/* The charge that can leave and enter a string: the least of its cells'. */
+typedef struct {
+    double left_ah, room_ah;
+} reach;
+
+BMS_INLINE void narrow(reach *string, double soc, double capacity_ah)
+{
+    string->left_ah = smaller(string->left_ah, soc * capacity_ah);
+    string->room_ah = smaller(string->room_ah, (1.0 - soc) * capacity_ah);
+}
+
+BMS_INLINE double soc_of(reach string) { return string.left_ah / larger(string.left_ah + string.room_ah, 1e-9); }
+
+static double time_s(double charge_ah, double current_a)
+{
+    return current_a * LONGEST_TIME_S > charge_ah * SECONDS_PER_HOUR ? charge_ah * SECONDS_PER_HOUR / current_a
+                                                                     : LONGEST_TIME_S;
+}
+
+static void report_weakest(bms_pack *pack, int weakest)
+{
+    const bms_balance *fresh = &pack->setup->model.fresh;
+    bms_block *block = &pack->blocks[weakest / BMS_LANES];
+    const bms_spkf *filter = soc_filter(pack->setup, block);
+    bms_estimate *estimate = pack->estimate;
+    int cell = weakest % BMS_LANES;
+    estimate->capacity_ah = block->health.capacity_ah[cell];
+    estimate->soh = estimate->capacity_ah / fresh->capacity_ah;
+    estimate->lli = 1.0 - block->health.lithium_ah[cell] / fresh->lithium_ah;
+    estimate->lam_n = 1.0 - block->health.negative_ah[cell] / fresh->negative_ah;
+    estimate->lam_p = 1.0 - block->health.positive_ah[cell] / fresh->positive_ah;
+    estimate->theta_n = clamp(filter->state[BMS_THETA_N][cell], 0.0, 1.0);
+    estimate->theta_p = clamp(filter->state[BMS_THETA_P][cell], 0.0, 1.0);
+    estimate->lam_n_electrodes = 1.0 - block->negative[cell].slope;
+    estimate->lam_p_electrodes = 1.0 - block->positive[cell].slope;
+    estimate->lli_electrodes =
+        1.0 - (block->electrodes.state[BMS_THETA_N][cell] * block->negative[cell].slope * fresh->negative_ah +
+               block->electrodes.state[BMS_THETA_P][cell] * block->positive[cell].slope * fresh->positive_ah) /
+                  fresh->lithium_ah;
+    estimate->lli_lithium_ekf = 1.0 - block->lithium.state[BMS_LITHIUM_AMOUNT][cell];
+}
+
+static void report_sickest(bms_pack *pack, int sickest)
+{
+    const bms_cell_estimates *cells = &pack->cell_estimates[sickest / BMS_LANES];
+    int cell = sickest % BMS_LANES;
+    pack->estimate->p_healthy = cells->p_healthy[cell];
+    pack->estimate->p_aged = cells->p_aged[cell];
+    pack->estimate->p_over_discharged = cells->p_over_discharged[cell];
+    pack->estimate->p_over_charged = cells->p_over_charged[cell];
+    pack->estimate->p_unknown = cells->p_unknown[cell];
+}
+
+void bms_pack_report(bms_pack *pack)
+{
+    const bms_setup *setup = pack->setup;
+    bms_estimate *estimate = pack->estimate;
+    reach middle = {INFINITY, INFINITY}, low = middle, high = middle;
+    double least_ah = INFINITY, least_healthy = INFINITY, resistance_ohm = 0.0, offset_a = 0.0, model_v = 0.0;
+    int weakest = 0, sickest = 0, started = 0, heard = pack->shared->heard_s > 0.0;
+
+    for (int index = 0; index < block_count(setup); index++) {
+        bms_block *block = &pack->blocks[index];
+        bms_cell_estimates *out = &pack->cell_estimates[index];
+        int count = cells_in_block(setup, index);
+        report_block(setup, block, count, out);
+        for (int cell = 0; cell < count; cell++) {
+            resistance_ohm += out->resistance_ohm[cell];
+            offset_a += block->believed.offset_a[cell];
+            model_v += soc_filter(setup, block)->expected_v[cell];
+            if (heard && block->started[cell] == 0.0)
+                continue;
+            started += heard;
+            narrow(&middle, out->soc[cell], out->capacity_ah[cell]);
+            narrow(&low, out->soc_lo[cell], out->capacity_ah[cell]);
+            narrow(&high, out->soc_hi[cell], out->capacity_ah[cell]);
+            if (out->capacity_ah[cell] < least_ah) {
+                least_ah = out->capacity_ah[cell];
+                weakest = index * BMS_LANES + cell;
+            }
+            if (out->p_healthy[cell] < least_healthy) {
+                least_healthy = out->p_healthy[cell];
+                sickest = index * BMS_LANES + cell;
+            }
+        }
+    }
+    report_weakest(pack, weakest);
+    report_sickest(pack, sickest);
+    estimate->ready = started == setup->cells || pack->shared->heard_s >= PATIENCE_S;
+    estimate->soc = soc_of(middle);
+    estimate->soc_lo = smaller(soc_of(low), estimate->soc);
+    estimate->soc_hi = larger(soc_of(high), estimate->soc);
+    estimate->soc_shown = pack->shared->showing > 0.0 ? pack->shared->soc_shown : estimate->soc;
+    estimate->resistance_ohm = resistance_ohm * setup->cells_per_reading;
+    estimate->model_voltage_v = model_v * setup->cells_per_reading;
+    estimate->current_offset_a = pack->shared->offset_a = offset_a / setup->cells;
+    estimate->energy_wh = middle.left_ah * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells *
+                          setup->cells_per_reading;
+    estimate->time_to_empty_s = time_s(middle.left_ah, pack->shared->usual_a);
+    estimate->time_to_full_s = time_s(middle.room_ah, -pack->shared->usual_a);
+    estimate->full_charge_wanted = pack->shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
+}
+
+void bms_show_soc(bms_pack *pack, const bms_tick *tick)
+{
+    bms_shared *shared = pack->shared;
+    bms_estimate *estimate = pack->estimate;
+    if (estimate->ready == 0.0)
+        return;
+    if (shared->showing > 0.0) {
+        double charge_ah = tick->span.charge_ah - shared->offset_a * tick->span.dt_s / SECONDS_PER_HOUR;
+        double counted = shared->soc_shown - charge_ah / estimate->capacity_ah, gap = estimate->soc - counted;
+        double step = tick->span.dt_s * larger(SHOWN_SOC_PER_S, fabs(gap) / SHOWN_CATCH_UP_S);
+        estimate->soc_shown = clamp(counted + clamp(gap, -step, step), 0.0, 1.0);
+    }
+    shared->soc_shown = estimate->soc_shown;
+    shared->showing = 1.0;
+}

@@ -1,0 +1,231 @@
+/* The per-sample steps of the sigma-point filter. */
+#include "spkf_terms.h"
+
+#define SIGMA_STEP 1.7320508075688772 /* the central-difference step that suits a Gaussian */
+#define MISFIT_TIME_S 600.0
+
+/* The covariance after state `to` gains `amount` times state `from`. */
+BMS_INLINE void shear(bms_spkf *filter, int cell, int to, int from, double amount)
+{
+    P(to, to) += amount * (2.0 * P(to, from) + amount * P(from, from));
+    FOR_RANGE(other, 0, BMS_STATES) if (other != to) P(to, other) += amount * P(from, other);
+}
+
+BMS_INLINE void fade(bms_spkf *filter, int cell, int state, double kept, double added_variance)
+{
+    X(state) *= kept;
+    FOR_RANGE(other, 0, BMS_STATES) P(state, other) *= kept;
+    P(state, state) = P(state, state) * kept + added_variance;
+}
+
+/* A random walk that regains a share of its prior variance, and never passes it. */
+BMS_INLINE void wander(bms_spkf *filter, int cell, int state, double prior_variance, double share)
+{
+    P(state, state) += share * larger(prior_variance - P(state, state), 0.0);
+}
+
+BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *restrict tick, bms_span span)
+{
+    const bms_tuning *tuning = tick->tuning;
+    double hours = span.dt_s / SECONDS_PER_HOUR, doubt2 = square(tick->moment.doubt);
+    double per_ah_n = -1.0 / tick->model->fresh.negative_ah, per_ah_p = 1.0 / tick->model->fresh.positive_ah;
+    double slow_kept = fast_exp(-span.travel / tuning->slow_travel - span.dt_s / tuning->slow_time_s);
+    double transient_kept = fast_exp(-span.dt_s / tuning->transient_time_s);
+    double transient_v2 = (1.0 - square(transient_kept)) * doubt2 * square(tuning->drop_error) * span.stress_v2s /
+                          larger(span.dt_s, 1e-9);
+    double hysteresis_kept = fast_exp(-3.0 * span.saturation - span.travel);
+    double hysteresis_variance = (1.0 - square(hysteresis_kept)) * square(0.15) + 0.3 * smaller(span.travel, 1.0);
+    double offset_share = smaller(span.dt_s / tuning->offset_drift_s, 1.0);
+    double resistance_share = smaller(span.travel / tuning->resistance_travel, 1.0);
+    double wear_share = smaller(span.travel / tuning->wear_travel, 1.0), wear_variance = square(tuning->capacity_error);
+    double lithium_variance = wear_share * wear_variance;
+
+    FOR_EACH_CELL(cell, count) {
+        double charge_ah = span.charge_ah - X(BMS_OFFSET) * hours;
+        double step_n = X(BMS_GAIN_N) * per_ah_n, step_p = X(BMS_GAIN_P) * per_ah_p;
+        X(BMS_THETA_N) = clamp(X(BMS_THETA_N) + step_n * charge_ah, -0.05, 1.05);
+        X(BMS_THETA_P) = clamp(X(BMS_THETA_P) + step_p * charge_ah, -0.05, 1.05);
+        shear(filter, cell, BMS_THETA_N, BMS_GAIN_N, per_ah_n * charge_ah);
+        shear(filter, cell, BMS_THETA_P, BMS_GAIN_P, per_ah_p * charge_ah);
+        shear(filter, cell, BMS_THETA_N, BMS_OFFSET, -step_n * hours);
+        shear(filter, cell, BMS_THETA_P, BMS_OFFSET, -step_p * hours);
+        P(BMS_THETA_N, BMS_THETA_N) += step_n * step_n * span.charge_variance_ah2 + lithium_variance;
+        P(BMS_THETA_N, BMS_THETA_P) += step_n * step_p * span.charge_variance_ah2;
+        P(BMS_THETA_P, BMS_THETA_P) += step_p * step_p * span.charge_variance_ah2;
+
+        wander(filter, cell, BMS_GAIN_N, wear_variance, wear_share);
+        wander(filter, cell, BMS_GAIN_P, wear_variance, wear_share);
+        wander(filter, cell, BMS_OFFSET, square(tuning->offset_a), offset_share);
+        wander(filter, cell, BMS_OHMIC, doubt2 * square(tuning->ohmic_error), resistance_share);
+        wander(filter, cell, BMS_LAGGED, doubt2 * square(tuning->lagged_error), resistance_share);
+        fade(filter, cell, BMS_HYSTERESIS, hysteresis_kept, hysteresis_variance);
+        fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));
+        fade(filter, cell, BMS_TRANSIENT, transient_kept, transient_v2);
+    }
+}
+
+/* One electrode's three sigma points, as a mean, a slope, and the bend that a slope cannot express. */
+typedef struct {
+    double mean_v, slope_v, bend_v;
+} sigma_points;
+
+BMS_INLINE sigma_points spread(const bms_electrode *electrode, double surface_theta, double variance)
+{
+    double step = SIGMA_STEP * sqrt(larger(variance, 1e-7));
+    double middle_v = ocp_v(electrode, surface_theta);
+    double above_v = ocp_v(electrode, surface_theta + step), below_v = ocp_v(electrode, surface_theta - step);
+    double curve_v = (above_v + below_v - 2.0 * middle_v) * (1.0 / 6.0);
+    return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / step, sqrt(2.0) * fabs(curve_v)};
+}
+
+/* Applies any gain, so the covariance takes the Joseph form. `shared` is the covariance of state and reading. */
+BMS_INLINE void correct(bms_spkf *filter, int cell, const double *gain, const double *shared, double variance,
+                        double innovation)
+{
+    FOR_RANGE(i, 0, BMS_STATES) {
+        X(i) += gain[i] * innovation;
+        double excess = gain[i] * variance - shared[i];
+        FOR_RANGE(j, i, BMS_STATES) P(i, j) += excess * gain[j] - gain[i] * shared[j];
+    }
+    X(BMS_GAIN_N) = clamp(X(BMS_GAIN_N), 0.6, 3.0);
+    X(BMS_GAIN_P) = clamp(X(BMS_GAIN_P), 0.6, 3.0);
+    X(BMS_OHMIC) = clamp(X(BMS_OHMIC), -0.95, 20.0);
+    X(BMS_LAGGED) = clamp(X(BMS_LAGGED), -0.95, 20.0);
+    X(BMS_HYSTERESIS) = clamp(X(BMS_HYSTERESIS), -2.0, 2.0);
+}
+
+/* The optimal gain, of which the share `tie` is replaced by one that makes the same correction to the SOC while it
+ * conserves lithium and capacity. */
+BMS_INLINE void choose_gain(const charge_terms *charge, const double *shared, double weight, double tie, double *gain)
+{
+    double soc_gain = 0.0;
+    FOR_RANGE(i, 0, BMS_STATES) gain[i] = shared[i] * weight;
+    FOR_RANGE(i, 0, ELECTRODE_STATES) {
+        soc_gain += charge->soc_by[i] * gain[i];
+        gain[i] *= 1.0 - tie;
+    }
+    double moved_ah = tie * soc_gain * (charge->left_ah + charge->room_ah);
+    gain[BMS_THETA_N] += moved_ah / charge->ah_per_theta_n;
+    gain[BMS_THETA_P] -= moved_ah / charge->ah_per_theta_p;
+}
+
+BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, const bms_readings *restrict readings,
+                     const double *restrict stands_for_s, double tie)
+{
+    const bms_model *model = tick->model;
+    const bms_tuning *tuning = tick->tuning;
+    const bms_moment *moment = &tick->moment;
+    double lead_n = -moment->lead_n_ah / model->fresh.negative_ah;
+    double lead_p = moment->lead_p_ah / model->fresh.positive_ah;
+
+    FOR_EACH_CELL(cell, readings->count) {
+        charge_terms charge = charge_of(filter, cell, model);
+        double current_a = readings->current_a[cell];
+        double surface_n = X(BMS_THETA_N) + lead_n * X(BMS_GAIN_N), surface_p = X(BMS_THETA_P) + lead_p * X(BMS_GAIN_P);
+        sigma_points negative = spread(&model->negative, surface_n, P(BMS_THETA_N, BMS_THETA_N));
+        sigma_points positive = spread(&model->positive, surface_p, P(BMS_THETA_P, BMS_THETA_P));
+        double prompt_v = readings->kinetic_v[cell] *
+                              (kinetics(readings->negative_per_a[cell] * X(BMS_GAIN_N) * current_a, surface_n) +
+                               kinetics(readings->positive_per_a[cell] * X(BMS_GAIN_P) * current_a, surface_p)) +
+                          readings->ohmic[cell] * over_soc(model->ohmic_ohm, charge.soc) * current_a;
+        double lagged_v = lagged_drop_v(model, moment->lag_a, charge.soc);
+        double hysteresis_v = over_soc(model->hysteresis_v, charge.soc) * moment->hysteresis_factor;
+        double ohmic_ohm = tuning->ohmic_ohm * readings->ohmic[cell];
+
+        double volts_by[BMS_STATES] = {
+            [BMS_THETA_N] = -negative.slope_v,
+            [BMS_THETA_P] = positive.slope_v,
+            [BMS_GAIN_N] = -negative.slope_v * lead_n,
+            [BMS_GAIN_P] = positive.slope_v * lead_p,
+            [BMS_OFFSET] = ohmic_ohm + tuning->lagged_ohm,
+            [BMS_OHMIC] = -ohmic_ohm * current_a,
+            [BMS_LAGGED] = -lagged_v,
+            [BMS_HYSTERESIS] = hysteresis_v,
+            [BMS_SLOW] = over_soc(tuning->ocv_error_v, charge.soc),
+            [BMS_TRANSIENT] = 1.0,
+        };
+        double expected_v =
+            positive.mean_v - negative.mean_v + hysteresis_v * moment->hysteresis_branch - prompt_v - lagged_v;
+        FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES) expected_v += volts_by[i] * X(i);
+        double innovation_v = readings->voltage_v[cell] - expected_v;
+
+        double shared[BMS_STATES], state_v2 = 0.0;
+        FOR_RANGE(i, 0, BMS_STATES) {
+            shared[i] = 0.0;
+            FOR_RANGE(j, 0, BMS_STATES) shared[i] += P(i, j) * volts_by[j];
+            state_v2 += volts_by[i] * shared[i];
+        }
+        state_v2 = larger(state_v2, 0.0);
+
+        /* Model error is not white: readings closer together than its correlation time share one vote. */
+        double fast_v2 = square(tuning->fast_floor_v) +
+                         square(tuning->fast_error * moment->doubt) * (square(prompt_v) + square(lagged_v));
+        double sensor_v2 = square(tuning->voltage_noise_v), bend_v2 = square(negative.bend_v + positive.bend_v);
+        double model_v2 = fast_v2 * larger(filter->misfit[cell], 1.0);
+        double votes = larger(tuning->fast_time_s / larger(stands_for_s[cell], 1e-3), 1.0);
+        double variance_v2 = state_v2 + sensor_v2 + (model_v2 + bend_v2) * votes;
+        double gate_v2 = square(tuning->gate) * (state_v2 + sensor_v2 + model_v2 + bend_v2);
+        double present = readings->present[cell], accepted = square(innovation_v) <= gate_v2 ? present : 0.0;
+
+        double gain[BMS_STATES];
+        choose_gain(&charge, shared, accepted / variance_v2, tie, gain);
+        correct(filter, cell, gain, shared, variance_v2, innovation_v);
+
+        double surprise = smaller(square(innovation_v), gate_v2) / (state_v2 + sensor_v2 + fast_v2 + bend_v2);
+        double memory = smaller(stands_for_s[cell] * (1.0 / MISFIT_TIME_S), 0.05);
+        filter->misfit[cell] = smaller(filter->misfit[cell] + memory * (surprise - filter->misfit[cell]), 100.0);
+        filter->expected_v[cell] += present * (expected_v - filter->expected_v[cell]);
+        filter->accepted[cell] = accepted;
+        filter->refusals[cell] = (1.0 - accepted) * (filter->refusals[cell] + present);
+        filter->refused_s[cell] = (1.0 - accepted) * (filter->refused_s[cell] + stands_for_s[cell]);
+    }
+}
+
+BMS_VECTORISED int bms_spkf_step(bms_spkf *filter, const bms_tick *tick, const bms_readings *readings,
+                                 double interval_s, int tied)
+{
+    bms_span span;
+    bms_lanes stands_for_s;
+    if (!bms_pace_due(&filter->pace, tick, readings, interval_s, &span, stands_for_s))
+        return 0;
+    predict(filter, readings->count, tick, span);
+    if (readings->any)
+        fuse(filter, tick, readings, stands_for_s, tied);
+    else
+        memset(filter->accepted, 0, sizeof filter->accepted);
+    return 1;
+}
+
+void bms_spkf_fuse_soc(bms_spkf *filter, int cell, const bms_model *model, double soc, double variance)
+{
+    charge_terms charge = charge_of(filter, cell, model);
+    double shared[BMS_STATES] = {0}, gain[BMS_STATES];
+    for (int i = 0; i < BMS_STATES; i++)
+        for (int j = 0; j < ELECTRODE_STATES; j++)
+            shared[i] += P(i, j) * charge.soc_by[j];
+    double innovation = soc - charge.soc, own_variance = covariance_of(filter, cell, charge.soc_by, charge.soc_by);
+    if (square(innovation) > 9.0 * (own_variance + variance)) {
+        /* The filter was wrong beyond its bounds, so its correlations cannot be trusted to spread the correction. */
+        bms_wear wear = bms_spkf_wear(filter, cell, model);
+        bms_spkf_place(filter, cell, model, &wear, soc, variance);
+        return;
+    }
+    choose_gain(&charge, shared, 1.0 / (own_variance + variance), 1.0, gain);
+    correct(filter, cell, gain, shared, own_variance + variance, innovation);
+}
+
+BMS_VECTORISED void bms_spkf_charge(const bms_spkf *restrict filter, int count, const bms_model *restrict model,
+                                    bms_charge *restrict out)
+{
+    FOR_EACH_CELL(cell, count) {
+        charge_terms charge = charge_of(filter, cell, model);
+        out->left_ah[cell] = charge.left_ah;
+        out->room_ah[cell] = charge.room_ah;
+        out->soc[cell] = charge.soc;
+        out->soc_variance[cell] = clamp(covariance_of(filter, cell, charge.soc_by, charge.soc_by), 0.0, 1.0);
+        out->capacity_variance_ah2[cell] =
+            larger(covariance_of(filter, cell, charge.capacity_by, charge.capacity_by), 0.0);
+    }
+}
+
+double bms_spkf_variance(const bms_spkf *filter, int cell, int state) { return larger(P(state, state), 0.0); }

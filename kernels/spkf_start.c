@@ -1,0 +1,144 @@
+/* The rare steps of the sigma-point filter, one cell at a time: starting, restarting and moving it. */
+#include "spkf_terms.h"
+
+enum { SEED_POINTS = 401 };
+#define LEAST_SUPPORT 0.03 /* a belief is dropped when it explains the voltage this much worse than ignorance does */
+
+static void forget(bms_spkf *filter, int cell, int state, double value, double variance)
+{
+    for (int other = 0; other < BMS_STATES; other++)
+        P(state, other) = 0.0;
+    X(state) = value;
+    P(state, state) = variance;
+}
+
+void bms_spkf_reset(bms_spkf *filter, int cell, const bms_tick *tick, double wear_error)
+{
+    const bms_model *model = tick->model;
+    double variance = square(wear_error);
+    bms_wear wear = {
+        .balance = model->fresh,
+        .covariance = {{variance * square(model->fresh.capacity_ah)}, {0.0, variance}, {0.0, 0.0, variance}},
+    };
+    bms_spkf_place(filter, cell, model, &wear, 0.5, 1.0 / 12.0);
+    forget(filter, cell, BMS_OFFSET, 0.0, square(tick->tuning->offset_a));
+    forget(filter, cell, BMS_OHMIC, 0.0, square(tick->tuning->ohmic_error));
+    forget(filter, cell, BMS_LAGGED, 0.0, square(tick->tuning->lagged_error));
+    for (int state = BMS_HYSTERESIS; state < BMS_STATES; state++)
+        forget(filter, cell, state, 0.0, 0.0);
+    filter->misfit[cell] = 1.0;
+}
+
+static bms_balance balance_of(const bms_spkf *filter, int cell, const bms_model *model)
+{
+    bms_balance balance = {.negative_ah = model->fresh.negative_ah / X(BMS_GAIN_N),
+                           .positive_ah = model->fresh.positive_ah / X(BMS_GAIN_P)};
+    balance.lithium_ah = clamp(X(BMS_THETA_N) * balance.negative_ah + X(BMS_THETA_P) * balance.positive_ah,
+                               0.2 * model->fresh.lithium_ah, 0.98 * (balance.negative_ah + balance.positive_ah));
+    bms_balance_solve(model, &balance);
+    return balance;
+}
+
+void bms_spkf_refresh(bms_spkf *filter, int cell, const bms_model *model)
+{
+    bms_balance balance = balance_of(filter, cell, model);
+    filter->theta_n_empty[cell] = balance.theta_n_empty;
+    filter->theta_p_full[cell] = balance.theta_p_full;
+}
+
+bms_wear bms_spkf_wear(const bms_spkf *filter, int cell, const bms_model *model)
+{
+    static const double gain_n_by[ELECTRODE_STATES] = {[BMS_GAIN_N] = 1.0};
+    static const double gain_p_by[ELECTRODE_STATES] = {[BMS_GAIN_P] = 1.0};
+    charge_terms charge = charge_of(filter, cell, model);
+    const double *by[3] = {charge.capacity_by, gain_n_by, gain_p_by};
+    bms_wear wear = {.balance = balance_of(filter, cell, model)};
+    for (int i = 0; i < 3; i++)
+        for (int j = 0; j < 3; j++)
+            wear.covariance[i][j] = covariance_of(filter, cell, by[i], by[j]);
+    return wear;
+}
+
+void bms_spkf_place(bms_spkf *filter, int cell, const bms_model *model, const bms_wear *wear, double soc,
+                    double soc_variance)
+{
+    const bms_balance *balance = &wear->balance;
+    double left_ah = soc * balance->capacity_ah, room_ah = balance->capacity_ah - left_ah;
+    forget(filter, cell, BMS_THETA_N, theta_n_at(balance, soc), 0.0);
+    forget(filter, cell, BMS_THETA_P, theta_p_at(balance, soc), 0.0);
+    forget(filter, cell, BMS_GAIN_N, model->fresh.negative_ah / balance->negative_ah, 0.0);
+    forget(filter, cell, BMS_GAIN_P, model->fresh.positive_ah / balance->positive_ah, 0.0);
+    filter->theta_n_empty[cell] = balance->theta_n_empty;
+    filter->theta_p_full[cell] = balance->theta_p_full;
+
+    const double by_soc[ELECTRODE_STATES] = {balance->capacity_ah / balance->negative_ah,
+                                             -balance->capacity_ah / balance->positive_ah};
+    const double by_wear[ELECTRODE_STATES][3] = {
+        [BMS_THETA_N] = {soc / balance->negative_ah, left_ah / model->fresh.negative_ah, 0.0},
+        [BMS_THETA_P] = {(1.0 - soc) / balance->positive_ah, 0.0, room_ah / model->fresh.positive_ah},
+        [BMS_GAIN_N] = {0.0, 1.0, 0.0},
+        [BMS_GAIN_P] = {0.0, 0.0, 1.0},
+    };
+    for (int i = 0; i < ELECTRODE_STATES; i++)
+        for (int j = i; j < ELECTRODE_STATES; j++) {
+            P(i, j) = by_soc[i] * by_soc[j] * soc_variance;
+            for (int a = 0; a < 3; a++)
+                for (int b = 0; b < 3; b++)
+                    P(i, j) += by_wear[i][a] * wear->covariance[a][b] * by_wear[j][b];
+        }
+}
+
+/* How likely the reading is at this SOC. `doubt_v2` holds the errors that do not depend on the SOC. */
+static double likelihood(const bms_tick *tick, const bms_readings *readings, int cell, const bms_balance *balance,
+                         double soc, double known_v, double doubt_v2)
+{
+    const bms_model *model = tick->model;
+    const bms_moment *moment = &tick->moment;
+    double current_a = readings->current_a[cell];
+    double surface_n = theta_n_at(balance, soc) - moment->lead_n_ah / balance->negative_ah;
+    double surface_p = theta_p_at(balance, soc) + moment->lead_p_ah / balance->positive_ah;
+    double hysteresis_v = over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor;
+    double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
+                        hysteresis_v * moment->hysteresis_branch - lagged_drop_v(model, moment->lag_a, soc) -
+                        readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
+                        readings->kinetic_v[cell] * (kinetics(readings->negative_per_a[cell] * current_a, surface_n) +
+                                                     kinetics(readings->positive_per_a[cell] * current_a, surface_p));
+    double variance_v2 = doubt_v2 + square(over_soc(tick->tuning->ocv_error_v, soc)) + 0.5 * square(hysteresis_v);
+    /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
+    return pow(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2), -6.5) / sqrt(variance_v2);
+}
+
+void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings, double soc,
+                   double soc_variance)
+{
+    const bms_model *model = tick->model;
+    const bms_tuning *tuning = tick->tuning;
+    double current_a = readings->current_a[cell], ohmic_v = tuning->ohmic_ohm * readings->ohmic[cell] * current_a;
+    double past_a = hypot(0.3 * model->fresh.capacity_ah, 0.4 * current_a);
+    double transient_v2 = square(tuning->lagged_ohm * readings->ohmic[cell] * past_a);
+    forget(filter, cell, BMS_HYSTERESIS, 0.0, 0.5);
+    forget(filter, cell, BMS_SLOW, 0.0, 1.0);
+    forget(filter, cell, BMS_TRANSIENT, 0.0, transient_v2);
+    filter->refusals[cell] = filter->refused_s[cell] = 0.0;
+    filter->expected_v[cell] = readings->voltage_v[cell];
+
+    bms_wear wear = bms_spkf_wear(filter, cell, model);
+    double doubt_v2 = transient_v2 + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) + square(tuning->voltage_noise_v);
+    double total = 0.0, first_moment = 0.0, second_moment = 0.0, believed = 0.0, belief_total = 0.0;
+    for (int point = 0; point < SEED_POINTS; point++) {
+        double at = point / (SEED_POINTS - 1.0);
+        double weight = likelihood(tick, readings, cell, &wear.balance, at, -ohmic_v * X(BMS_OHMIC), doubt_v2);
+        double belief = exp(-0.5 * square(at - clamp(soc, 0.0, 1.0)) / larger(soc_variance, 1e-5));
+        total += weight;
+        first_moment += weight * at;
+        second_moment += weight * at * at;
+        believed += weight * belief;
+        belief_total += belief;
+    }
+    if (soc_variance >= 1.0 || believed / belief_total < LEAST_SUPPORT * total / SEED_POINTS) {
+        soc = first_moment / total;
+        /* Widened, because the filter goes on to fuse this same reading and its correlated successors. */
+        soc_variance = clamp(3.0 * (second_moment / total - square(soc)), 1e-5, 1.0 / 12.0);
+    }
+    bms_spkf_place(filter, cell, model, &wear, soc, soc_variance);
+}

@@ -1,0 +1,25 @@
+#include "tick.h"
+#include "maths.h"
+
+int bms_pace_due(bms_pace *pace, const bms_tick *tick, const bms_readings *readings, double interval_s, bms_span *span,
+                 double *stands_for_s)
+{
+    bms_span *pending = &pace->pending;
+    pending->dt_s += tick->span.dt_s;
+    pending->charge_ah += tick->span.charge_ah;
+    pending->charge_variance_ah2 += tick->span.charge_variance_ah2;
+    pending->travel += tick->span.travel;
+    pending->saturation += tick->span.saturation;
+    pending->stress_v2s += tick->span.stress_v2s;
+    if (pending->dt_s < interval_s || (interval_s > 0.0 && !readings->any))
+        return 0;
+    *span = *pending;
+    *pending = (bms_span){0};
+    double dt_s = span->dt_s;
+    FOR_EACH_CELL(cell, readings->count) {
+        double since_s = pace->since_s[cell] + dt_s;
+        stands_for_s[cell] = readings->present[cell] * larger(since_s, 1e-3);
+        pace->since_s[cell] = (1.0 - readings->present[cell]) * since_s;
+    }
+    return 1;
+}
