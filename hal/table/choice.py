@@ -14,7 +14,7 @@ from hal.table.sign import direction_of
 from hal.table.units import folded
 
 _SAMPLE_FIELDS = 50_000
-_SAMPLE_ROWS = 2000
+_SAMPLE_ROWS = 1000
 _BATTERY_DEVICE = re.compile(r"battery monitor|bms|shunt")
 _LISTED_COLUMNS = 30
 
@@ -35,8 +35,8 @@ class Chooser:
 
     def texts(self, column: Column) -> list[str]:
         """The column's first values, without the blanks."""
-        present = (row[column.index] for row in self._sample if column.index < len(row))
-        return [text.strip() for text in present if not is_missing(text)]
+        present = (row[column.index].strip() for row in self._sample if column.index < len(row))
+        return [text for text in present if text[-1:].isdigit() or not is_missing(text)]
 
     def all_of(self, role: str | None) -> list[Column]:
         """The columns named like that role, the best first."""

@@ -4,17 +4,18 @@ import contextlib
 import itertools
 import math
 import statistics
+import string
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from hal.errors import InputError
 from hal.table.choice import Chooser
 from hal.table.header import Column, Header
-from hal.table.names import OWN_NAMES, STEP_TIME_RANK
+from hal.table.names import DATE_RANKS, OWN_NAMES, STEP_TIME_RANK
 from hal.table.numbers import NumberParser, decimal_mark, split_number
 from hal.table.options import TableOptions
 from hal.table.sign import direction_of
-from hal.table.times import ClockParser, StampParser, date_order, is_clock, is_date, split_stamp
+from hal.table.times import ClockParser, SerialParser, StampParser, date_order, is_clock, is_date, split_stamp
 from hal.table.units import UNITS, folded, unit_named
 from hal.table.values import Field
 
@@ -66,7 +67,9 @@ class _Planner:
             raise choose.missing("current" if time else "time")
         if need_voltage and not (voltage or cells):
             raise choose.missing("voltage")
-        self._decimal = self._decimal or self._infer_decimal([time, *currents, *filter(None, [voltage]), *cells[:4]])
+        heat = choose.flagged("temperature") or [*choose.all_of("temperature"), *choose.all_of("sensor")]
+        numeric = [time, *currents, *filter(None, [voltage]), *cells[:2], *heat[:2]]
+        self._decimal = self._decimal or self._infer_decimal(numeric)
         if cells and not _is_own(cells[0]) and not self._options.cell_columns:
             cells = self._without_unused_inputs(cells)
         if cells and not voltage:
@@ -103,10 +106,10 @@ class _Planner:
         return mark
 
     def _lenient(self, text: str) -> float:
-        parts = split_number(text)
-        with contextlib.suppress(ValueError):
-            return NumberParser(self._decimal)(parts[0] if parts else "")
-        return math.nan
+        try:
+            return NumberParser(self._decimal)(text.rstrip(string.ascii_letters + "°℃℉ "))
+        except ValueError:
+            return math.nan
 
     def _values(self, column: Column, parse: Callable[[str], float] | None = None) -> list[float]:
         values = []
@@ -137,12 +140,12 @@ class _Planner:
 
     def _fields(self, role: str, columns: list[Column], *, say: bool = True) -> list[Field]:
         units = UNITS[_QUANTITY.get(role, role)]
-        fields, said = [], ""
+        fields, said, by_size = [], "", None
         for column in columns:
             unit = getattr(self._options, f"{role}_unit") or self._stated_unit(column)
             how = f"in {unit}"
             if unit is None:
-                unit = self._unit_by_size(role, [column] if role != "cell" else columns[:4])
+                unit = by_size = by_size or self._unit_by_size(role, columns[:3])
                 how = f"taken to be in {unit}" if unit != "V" or not _is_own(column) else "in V"
             if unit not in units:
                 raise InputError(
@@ -215,6 +218,11 @@ class _Planner:
 
     def _time(self, column: Column) -> list[Field]:
         style = self._style(column)
+        if style == "number" and self._holds_spreadsheet_dates(column):
+            self._notes.append(
+                f"time: {column.title}, as seconds since the first of its spreadsheet dates (--time-unit)"
+            )
+            return [Field(column, SerialParser(NumberParser(self._decimal)))]
         if style == "number":
             return self._fields("time", [column])
         others = [other for other in self._choose.all_of("time") if other != column]
@@ -229,6 +237,20 @@ class _Planner:
         titles = dates.title + (f" and {clock.title}" if clock else "")
         self._notes.append(f"time: {titles}, as seconds since the first date and time, read as {order} (--date-order)")
         return [Field(dates, StampParser(order)), *([Field(clock, ClockParser("h"))] if clock else [])]
+
+    def _holds_spreadsheet_dates(self, column: Column) -> bool:
+        if self._options.time_unit or self._stated_unit(column):
+            return False
+        days = self._values(column) or [0.0]
+        step = (max(days) - min(days)) / len(days)
+        if not (_SPREADSHEET_DAYS[0] < days[0] < _SPREADSHEET_DAYS[1] and 0 < step < 1 / 20):
+            return False
+        if column.meaning.rank not in DATE_RANKS:
+            raise InputError(
+                f"{self._where}, {column.title}: {days[0]:g} may be seconds or a spreadsheet's date. "
+                "Give --time-unit s or --time-unit d."
+            )
+        return True
 
     def _date_order(self, column: Column) -> str:
         chunks = self._header.grid.chunks(self._header.first_row)
@@ -246,8 +268,6 @@ class _Planner:
         if values[0] > 1e11:  # since 1970; in seconds that would be the year 5138
             return "ms" if values[0] < 1e14 else "us"
         span = max(values) - min(values)
-        if _SPREADSHEET_DAYS[0] < values[0] < _SPREADSHEET_DAYS[1] and 0 < span < 0.005 * len(values):
-            return "d"
         for other in self._choose.all_of("time"):
             if span and self._style(other) == "stamp":
                 order = self._options.date_order or date_order(self._choose.texts(other))

@@ -23,6 +23,7 @@ _SOMETHING_ELSE = re.compile(
     rf"|aux|ac|pv|solar|grid|load|input|output|starter|mid\w*|balanc\w*|open|ocv|step|cycle|start|end|mos\w*|circuit"
     rf"|board|pcb|cpu|inverter|alarm|fault|dt|ref|cell \d+|{_CHARGE}|{_DISCHARGE})\b"
 )
+DATE_RANKS = (3, 4)
 STEP_TIME_RANK = 5
 _LOOSE_RANK = 7
 _LAST_RANK = 10

@@ -16,6 +16,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
 }
+_ENOUGH_PROOFS = 20
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -37,6 +38,8 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     proofs = {".": 0, ",": 0}
     doubtful = {}
     for digits, _ in filter(None, map(split_number, texts)):
+        if max(proofs.values()) >= _ENOUGH_PROOFS:
+            break
         if mark := next((char for char in reversed(digits) if char in proofs), None):
             if not _GROUPED[_OTHER_MARK[mark]].fullmatch(digits):
                 proofs[mark] += 1

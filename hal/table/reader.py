@@ -17,7 +17,7 @@ from hal.table.options import TableOptions
 from hal.table.sign import Evidence, judge
 from hal.table.text import text_grids
 from hal.table.timeline import Timeline
-from hal.table.times import ClockParser, StampParser
+from hal.table.times import ClockParser, SerialParser, StampParser
 from hal.table.values import parse_chunk
 from hal.table.workbook import sheet_grids
 
@@ -55,7 +55,7 @@ class Table:
         timeline = Timeline(
             self._where,
             self._note,
-            dated=StampParser in parsers,
+            dated=StampParser in parsers or SerialParser in parsers,
             clock=ClockParser in parsers,
             per_step=self._layout.step_time,
             join=self._options.time_restarts == "join",

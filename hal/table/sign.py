@@ -18,6 +18,7 @@ _DIRECTIONS = [
 ]
 _STEP_SHARE = 0.2  # of the largest current: a smaller change drowns in the drift of the open-circuit voltage
 _GLITCH_SHARE = 0.4  # of the voltage: a larger change between rows is a bad reading
+_NOISE_MULTIPLE = 6  # of the median change: four standard deviations
 _AGREEMENT = 0.8
 _CERTAINTY = 0.9
 _CERTAIN_STEPS = 10
@@ -110,7 +111,7 @@ class Evidence:
         large = _STEP_SHARE * self.peak
         # A step counts only if it stands out from the voltage's ordinary movement between rows.
         stepped = np.abs(change) > large
-        noise_v = 4 * np.median(np.abs(rise_v[~stepped])) if not stepped.all() else 0.0
+        noise_v = _NOISE_MULTIPLE * np.median(np.abs(rise_v[~stepped])) if not stepped.all() else 0.0
         self.steps.add(-np.sign(change * rise_v)[stepped & (np.abs(rise_v) > noise_v)])
         loaded = ~stepped & (np.abs(current[1:]) > large)
         for side in (current[1:] > 0, current[1:] < 0):

@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import itertools
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ MAX_LINE_CHARS = 100_000
 _CHUNK_CHARS = 1 << 20
 _HEAD_BYTES = 1 << 16
 _HEADER_SPAN = 50  # lines that one row above the data may cover, through line breaks in quoted names
+_DEBRIS = re.compile(r"\0|\ufeff|\x1b\[[\d;]*m")  # of power cuts, joined files and coloured terminals
 _SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = [
@@ -155,7 +157,7 @@ def _lines(path: Path, file: BinaryIO | gzip.GzipFile, encoding: str) -> Iterato
                     f"{path}, row {number}: the line is longer than the limit of {MAX_LINE_CHARS:,} characters. "
                     "Export the log as a table with one sample on each line."
                 )
-            yield line.replace("\0", "").lstrip("\ufeff\x1a")  # left by power cuts, joined files and DOS
+            yield line if line.isascii() and "\0" not in line and "\x1b" not in line else _DEBRIS.sub("", line)
     finally:
         if not file.closed:
             text.detach()

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 
-from hal.table.numbers import is_missing
+from hal.table.numbers import NumberParser, is_missing
 from hal.table.units import folded
 
 DAY_S = 86400.0
@@ -87,6 +87,16 @@ class StampParser:
         if day is None:
             raise ValueError(f"is not a date in the order {self.order}. Correct it or give --date-order")
         return day * DAY_S + (_time_of_day(stamp[1]) if stamp[1] else 0.0)
+
+
+@dataclass(frozen=True)
+class SerialParser:
+    """A spreadsheet's count of days, as seconds. Its digits hold no more than milliseconds."""
+
+    days: NumberParser
+
+    def __call__(self, text: str) -> float:
+        return round(self.days(text) * DAY_S, 3)
 
 
 def date_order(texts: Iterable[str]) -> str | None:
