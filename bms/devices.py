@@ -32,8 +32,8 @@ class Devices(NamedTuple):
 
     @property
     def statuses(self) -> list[Status]:
-        devices = [*self.sources, self.can_output] if self.can_output else self.sources
-        return list({id(device.status): device.status for device in devices}.values())
+        statuses = [source.status for source in self.sources] + ([self.can_output.status] if self.can_output else [])
+        return list({id(status): status for status in statuses}.values())  # One link can be both.
 
 
 class _Selection:

@@ -14,7 +14,7 @@ _STOP_CHECK_S = 0.1
 
 
 class Result(NamedTuple):
-    """`estimate` is valid only until the next tick: copy what goes to another thread."""
+    """Later ticks do not change it, so it may go to another thread."""
 
     tick: Tick
     estimate: Estimate

@@ -11,7 +11,7 @@ from bms import frames
 from bms.loop import Every, Result
 from hal.interface import Frame, Sink
 
-# The signal, the estimate's attribute and the factor between them. Each is sent for the pack, and with `cell_` for cells.
+# Signal, attribute of the estimate, and factor. Each is sent for the pack, and after `cell_` for the cells.
 _ESTIMATED = (
     *((f"{name}_pct", name, 100.0) for name in ("soc", "soc_lo", "soc_hi", "soh")),
     *((name, name, 1.0) for name in ("capacity_ah", "resistance_ohm", *frames.CONDITIONS)),

@@ -25,7 +25,8 @@ def replay_table(estimator: Estimator, blocks: Iterable[Block], summary: Summary
         inputs = {"time_s": block.time_s, "current_a": block.current_a, "voltage_v": block.voltage_v}
         for name, extent in summary.readings.items():
             extent.add(inputs[name])
-        yield blank_guesses(estimator.run(dt_s, block.current_a, voltages_v, block.temperature_c) | inputs)
+        temperatures_c = block.cell_temperatures_c if block.cell_temperatures_c.size else block.temperature_c
+        yield blank_guesses(estimator.run(dt_s, block.current_a, voltages_v, temperatures_c) | inputs)
 
 
 def replay_ticks(estimator: Estimator, ticks: Iterable[Tick]) -> Iterator[Columns]:

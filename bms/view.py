@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bms.frames import CONDITIONS
 from bms.loop import Every, Result
 from bms.ticks import Tick
 from bms.worker import Worker
-from hal.interface import Floats, Status
+from hal.interface import Status
 
 STDOUT = 1
 _SCREEN_PERIOD_S, _LINE_PERIOD_S = 0.25, 1.0
@@ -45,14 +45,6 @@ class Printer:
             self._on_reader_gone()
 
 
-class _Picture(NamedTuple):
-    tick: Tick
-    state: str
-    overruns: int
-    estimate: dict[str, float]
-    cell_soc: Floats
-
-
 class View:
     def __init__(self, title: str, statuses: Sequence[Status], printer: Printer, *, screen: bool) -> None:
         self._title, self._statuses, self._printer = _printable(title), statuses, printer
@@ -64,46 +56,41 @@ class View:
     def consume(self, result: Result) -> None:
         self._latest = result
         if self._every.due(result.tick.time_s):
-            self._printer.show(self._drawing(result, result.state))
+            self._printer.show(partial(self._render, result, result.state))
 
     def close(self) -> None:
-        self._printer.close(self._drawing(self._latest, "stopped") if self._latest else None)
+        self._printer.close(partial(self._render, self._latest, "stopped") if self._latest else None)
 
-    def _drawing(self, result: Result, state: str) -> Callable[[], str]:
-        known = 1.0 if result.estimate.ready else math.nan
-        estimate = {name: known * getattr(result.estimate, name) for name in COLUMNS}
-        picture = _Picture(result.tick, state, result.overruns, estimate, known * result.estimate.cells.soc)
-        return lambda: self._render(picture)
-
-    def _line(self, picture: _Picture) -> str:
-        tick, estimate = picture.tick, picture.estimate
+    def _line(self, result: Result, state: str) -> str:
+        tick, estimate = result.tick, _shown(result)
         parts = [
-            f"{tick.time_s:7.1f} s {picture.state:8}",
+            f"{tick.time_s:7.1f} s {state:8}",
             _measured(tick),
             f"SOC {_soc(estimate)}",
             f"SOH {_number(100 * estimate['soh'], 1)} %",
             _conditions(estimate),
             f"frames sent {sum(status.sent for status in self._statuses)}",
-            f"overruns {picture.overruns}",
+            f"overruns {result.overruns}",
             *(_link(status) for status in self._statuses if status.problem or status.rejected or status.dropped),
             *_missing(tick),
         ]
         return "  ".join(parts) + "\n"
 
-    def _screen(self, picture: _Picture) -> str:
+    def _screen(self, result: Result, state: str) -> str:
         width, height = shutil.get_terminal_size()
-        tick, soc = picture.tick, picture.estimate["soc"]
+        tick, estimate = result.tick, _shown(result)
+        soc = estimate["soc"]
         filled = 0 if math.isnan(soc) else round(_BAR_WIDTH * min(max(soc, 0), 1))
         lines = [
-            f"{self._title}   {picture.state}   {tick.time_s:.0f} s   overruns {picture.overruns}",
+            f"{self._title}   {state}   {tick.time_s:.0f} s   overruns {result.overruns}",
             "",
             f"Pack       {'  '.join([_measured(tick), *_missing(tick)])}",
             f"           [{'#' * filled:.<{_BAR_WIDTH}}]",
-            *describe(picture.estimate),
+            *describe(estimate),
             *(f"Link       {_link(status)}" for status in self._statuses),
             "",
         ]
-        lines += _cell_grid(picture, max(1, width // _CELL_WIDTH), height - 1 - len(lines))
+        lines += _cell_grid(result, max(1, width // _CELL_WIDTH), height - 1 - len(lines))
         lines = lines[: max(1, height - 1)]
         back_up = f"\x1b[{self._drawn_lines}F" if self._drawn_lines else ""
         self._drawn_lines = len(lines)
@@ -120,9 +107,16 @@ def describe(estimate: Mapping[str, float]) -> list[str]:
     ]
 
 
-def _cell_grid(picture: _Picture, columns: int, rows: int) -> list[str]:
+def _shown(result: Result) -> dict[str, float]:
+    return {name: getattr(result.estimate, name) if result.estimate.ready else math.nan for name in COLUMNS}
+
+
+def _cell_grid(result: Result, columns: int, rows: int) -> list[str]:
     """If not all cells fit, those furthest from the median SOC are shown."""
-    voltages_v, soc = picture.tick.cells_v.values, picture.cell_soc
+    voltages_v, soc = (
+        result.tick.cells_v.values,
+        result.estimate.cells.soc * (1.0 if result.estimate.ready else math.nan),
+    )
     if not len(voltages_v) or rows < 2:
         return []
     shown = np.arange(len(soc))

@@ -55,10 +55,12 @@ class Spool(Generic[Job]):
         self._batch: list[Job] = []
         self._batch_ends_s: float | None = None
         self._problem = ""
-        self._failed = False
+        self._failed = self._reader_gone = False
         self._worker = Worker(self._write_batch, self._BACKLOG)
 
     def add(self, time_s: float, item: Job) -> None:
+        if self._reader_gone:
+            raise BrokenPipeError  # A pipeline such as `| head` ends with its reader.
         if self._problem:
             return
         self._batch.append(item)
@@ -78,6 +80,8 @@ class Spool(Generic[Job]):
             return
         try:
             self._write(batch)
+        except BrokenPipeError:
+            self._failed = self._reader_gone = True
         except (OSError, InputError) as error:
             self._failed = True
             mend = f"{self._name}: cannot be written ({error}); free some space or choose another place"

@@ -53,7 +53,7 @@ def start_estimator(recipe: Recipe, store: StateStore | None) -> Estimator:
 def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None]) -> None:
     if not out:
         return
-    for other in filter(None, others):
+    for other in (os.fspath(other) for other in others if other):
         both_exist = os.path.exists(out) and os.path.exists(other)
         if os.path.samefile(out, other) if both_exist else os.path.realpath(out) == os.path.realpath(other):
             raise InputError(f"{out}: this command also uses that file; give --out another name")

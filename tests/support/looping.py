@@ -1,0 +1,25 @@
+"""The real loop on a virtual pack, at full speed."""
+
+from wires import FakeClock
+
+from bms.devices import make_assembler, make_virtual_pack
+from bms.loop import Schedule, run_loop
+from bms.pack import load_pack
+
+
+class Rig:
+    def __init__(self, series=4, **virtual):
+        self.pack = load_pack("virtual-16s")
+        self.pack.series, self.pack.period_s = series, 1.0
+        self.pack.virtual.step_s = 1.0
+        for key, value in virtual.items():
+            setattr(self.pack.virtual, key, value)
+        self.source, self.plant = make_virtual_pack(self.pack)
+        self.estimator = self.pack.recipe().build()
+
+    def run(self, duration_s, *consumers):
+        schedule = Schedule(FakeClock(), self.pack.period_s, duration_s)
+        run_loop(schedule, [self.source], make_assembler(self.pack, schedule.start_s), self.estimator, consumers)
+        for consumer in consumers:
+            consumer.close()
+        return self

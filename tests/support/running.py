@@ -1,0 +1,29 @@
+"""Runs the command, in this process or as its own, and reads what it wrote."""
+
+import contextlib
+import subprocess
+import sys
+
+import numpy as np
+
+from bms.cli import main
+
+VIRTUAL_PACK = 'version = 1\ncell = "lg-m50"\nseries = 4\n[[source]]\ntype = "virtual"\n'
+
+
+def bms(*args) -> int:
+    return main([str(arg) for arg in args])
+
+
+@contextlib.contextmanager
+def bms_process(*args, stdout=subprocess.PIPE):
+    command = [sys.executable, "-m", "bms", *map(str, args)]
+    with subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def read_csv(path):
+    return np.atleast_1d(np.genfromtxt(path, delimiter=",", names=True))
