@@ -3,13 +3,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(wildcard kernels/*.c kernels/*.h) kernels/build.py
 
-.PHONY: run test lint clean
+.PHONY: run test test-install lint clean
 
 run: $(VENV)/built
 	$(BIN)/bms run $(ARGS)
 
 test: $(VENV)/built $(VENV)/dev
 	$(BIN)/pytest -q -n 2 $(ARGS)
+
+test-install: $(VENV)/built $(VENV)/dev
+	PYTHON=$(PYTHON) tools/check_install.sh
 
 lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
