@@ -69,7 +69,7 @@ class Hysteresis(Section, frozen=True, kw_only=True):
     activation_j_per_mol: Activation = 0.0
     quick_share: Fraction = 0.3
     quick_width: Positive = 0.02
-    slow_width: Positive = 0.2
+    slow_width: Positive = 0.12
 
 
 class Thermal(Section, frozen=True, kw_only=True):
@@ -125,6 +125,7 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
     v_full: Annotated[float, Meta(ge=0.5, le=5)] | None = None
     lithium_ah: Positive
     soc: tuple[Fraction, ...] = (0.0, 1.0)
+    entropy_v_per_k: Annotated[tuple[Annotated[float, Meta(ge=-0.01, le=0.01)], ...], Meta(min_length=1)] = (0.0,)
     ohmic: Ohmic
     lag: Annotated[tuple[Lag, ...], Meta(max_length=lib.BMS_LAGS)] = ()
     hysteresis: Hysteresis = Hysteresis()
@@ -138,7 +139,9 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
         _check_axis("soc", self.soc)
         tables = {"ohmic.resistance_ohm": self.ohmic.resistance_ohm, "hysteresis.voltage_v": self.hysteresis.voltage_v}
         tables |= {f"lag[{index}].resistance_ohm": lag.resistance_ohm for index, lag in enumerate(self.lag)}
-        for key, values in (tables | {"error.ocv_v": self.error.ocv_v}).items():
+        for key, values in (
+            tables | {"error.ocv_v": self.error.ocv_v, "entropy_v_per_k": self.entropy_v_per_k}
+        ).items():
             if len(values) not in (1, len(self.soc)):
                 raise ValueError(
                     f"{key}: has {len(values)} values; give one, or one for each of {len(self.soc)} in `soc`"
@@ -199,6 +202,7 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
             model["lag_time_s"][index] = lag.time_s
             model["lag_ohm"][index] = self.over_soc(lag.resistance_ohm)
             model["lag_k"][index] = lag.activation_j_per_mol / GAS_J_PER_MOL_K
+        model["entropy_v_per_k"] = self.over_soc(self.entropy_v_per_k)
         loops = self.hysteresis
         model["hysteresis_v"] = self.over_soc(loops.voltage_v)
         model["hysteresis_k"] = loops.activation_j_per_mol / GAS_J_PER_MOL_K

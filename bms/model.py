@@ -26,6 +26,15 @@ def rested_cells(model: Structs, soc: ArrayLike, surface_c: float = 25.0) -> Str
     return cells
 
 
+def held_temperatures_c(temperature_c: Floats, before_c: float | None) -> Floats:
+    """Replaces each missing or impossible temperature by the one before; at the start by the first known, or 25 °C."""
+    known = (temperature_c >= -50) & (temperature_c <= 100)
+    if before_c is None:
+        before_c = temperature_c[known.argmax()] if known.any() else 25.0
+    latest = np.maximum.accumulate(np.where(known, np.arange(1, len(known) + 1), 0))
+    return np.concatenate([[before_c], temperature_c])[latest]
+
+
 class Simulation:
     """One cell whose current and surface temperature are given. Successive calls of `run` continue each other."""
 

@@ -12,19 +12,19 @@ DAY_S = 86400.0
 CONSTANTS = {
     "voltage_noise_v": 0.0015,  # white noise of a cell's reading
     "offset_drift_s": 30 * DAY_S,  # in which the current sensor's offset may change altogether
-    "slow_travel": 0.25,  # over which the open-circuit curve's error stays alike
-    "slow_time_s": 2 * DAY_S,  # likewise at rest
-    "fast_time_s": 10.0,  # over which the fast model error stays alike
-    "transient_time_s": 200.0,  # over which unexplained polarisation lasts
-    "resistance_travel": 4.0,  # over which resistance may change by its whole prior error
+    "slow_travel": 0.3,  # over which the open-circuit curve's error stays alike
+    "slow_time_s": 130000.0,  # likewise at rest
+    "fast_time_s": 350.0,  # over which the fast model error stays alike
+    "transient_time_s": 350.0,  # over which unexplained polarisation lasts
+    "resistance_travel": 0.1,  # over which resistance may change by its whole prior error
     "wear_travel": 40.0,  # likewise for the capacities
-    "error_per_k": 0.05,  # growth of the model's errors for each kelvin colder than the file has seen
+    "error_per_k": 0.02,  # growth of the model's errors for each kelvin colder than the file has seen
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
-    "tied": 1.0,
+    "tied": 0.0, "bend_share": 2.0, "distrust": 1.2, "load_error": 0.007, "hysteresis_noise": 0.06, "seed_widen": 3.0, "absorb": 1.0, "absorb_mean": 1.0, "offset_ohm": 1.3, "steep_error": 0.05, "entropy_error_v_per_k": 0.0004, "cold_error_v_per_k": 2e-4, "past_c": 0.38, "start_branch": 0.5, "start_variance": 0.25,
 }
-RATES = {
-    "offset_c": 0.012,  # error of the current sensor's zero, as a C-rate
+RATES = {"m_ocv": 1.6,"m_soc": 0.15,"m_fast": 1.0,"m_drop": 1.0,"m_lag": 2.5,"m_cap": 0.6,
+    "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
 }
@@ -42,6 +42,7 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
     lead_p_v_per_ah = np.diff(cell.positive.potential_v([low_p, high_p]))[0] / (0.7 * capacity_ah)
     steady_lead_n_h, steady_lead_p_h = (e.diffusion_time_s / (15 * 3600) for e in (cell.negative, cell.positive))
     diffusion_ohm = lead_n_v_per_ah * steady_lead_n_h + lead_p_v_per_ah * steady_lead_p_h
+    total_ohm = model["ohmic_ohm"] + model["lag_ohm"].sum(axis=0)
     return {
         **CONSTANTS,
         "offset_a": RATES["offset_c"] * capacity_ah,
@@ -49,18 +50,19 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
         "tail_a": RATES["tail_c"] * capacity_ah,
         "full_v": float(cell.ocv_v(FULL_SOC) + model["hysteresis_v"][-1]),
         "ocv_slope_v": slope_v,
+        "resistance_slope": np.gradient(total_ohm, SOC_GRID) / (pulse_resistance_ohm(cell) + np.median(model["lag_ohm"].sum(axis=0)) + diffusion_ohm),
         "mean_ocv_v": cell.ocv_v(np.outer(SOC_GRID, np.linspace(0.0, 1.0, 101))).mean(axis=1),
-        "ocv_error_v": np.hypot(cell.over_soc(error.ocv_v), error.soc * slope_v),
+        "ocv_error_v": np.hypot(RATES["m_ocv"] * cell.over_soc(error.ocv_v), RATES["m_soc"] * error.soc * slope_v * np.minimum(20 * (1 - SOC_GRID), 1.0)),
         "ohmic_ohm": pulse_resistance_ohm(cell),
         "lagged_ohm": float(np.median(model["lag_ohm"].sum(axis=0)) + diffusion_ohm),
         "lead_n_v_per_ah": lead_n_v_per_ah,
         "lead_p_v_per_ah": lead_p_v_per_ah,
         "fast_floor_v": error.floor_v,
-        "fast_error": error.fast,
-        "drop_error": error.polarisation,
+        "fast_error": RATES["m_fast"] * error.fast,
+        "drop_error": RATES["m_drop"] * error.polarisation,
         "ohmic_error": error.resistance,
-        "lagged_error": error.resistance,
-        "capacity_error": error.capacity,
+        "lagged_error": RATES["m_lag"] * error.resistance,
+        "capacity_error": RATES["m_cap"] * error.capacity,
         "known_from_c": error.from_c,
         "known_to_c": error.to_c,
     }

@@ -100,7 +100,7 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
         common->unexplained_v[cell] =
             readings->voltage_v[cell] + lagged_v +
             readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
-            over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor * moment->hysteresis_branch;
+            resting_shift_v(model, moment, soc);
         common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
                                  square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v));
         common->ohmic_v[cell] = ohmic_v;

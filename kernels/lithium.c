@@ -75,7 +75,7 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
         double innovation_v =
             readings->voltage_v[cell] - ocp_v(&model->positive, surface_p) + ocp_v(&model->negative, surface_n) +
             drop_v - volts_by[SLOW] * X(SLOW) -
-            over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor * moment->hysteresis_branch;
+            resting_shift_v(model, moment, soc);
 
         double shared[BMS_LITHIUM_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_LITHIUM_STATES) {

@@ -84,9 +84,10 @@ double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double c
     double drop_v = rate.kinetic_v * (negative.kinetics + positive.kinetics) +
                     rate.ohmic * over_soc(model->ohmic_ohm, cell->soc) * current_a +
                     lagged_drop_v(model, history->lag_a, cell->soc);
-    double hysteresis_v = over_soc(model->hysteresis_v, cell->soc) * hysteresis_factor(model, inside_c) *
-                          hysteresis_branch(model, history);
-    return positive.potential_v - negative.potential_v + hysteresis_v - cell->resistance_scale * drop_v -
+    double hysteresis_v = over_soc(model->hysteresis_v, cell->soc) *
+                          hysteresis_branch(model, history, hysteresis_factor(model, inside_c));
+    double entropy_v = over_soc(model->entropy_v_per_k, cell->soc) * (inside_c - REFERENCE_C);
+    return positive.potential_v - negative.potential_v + hysteresis_v + entropy_v - cell->resistance_scale * drop_v -
            cell->added_ohm * current_a;
 }
 

@@ -42,6 +42,7 @@ typedef struct {
     double ohmic_ohm[BMS_SOC_POINTS], ohmic_k;
     double lag_time_s[BMS_LAGS], lag_ohm[BMS_LAGS][BMS_SOC_POINTS], lag_k[BMS_LAGS];
     double hysteresis_v[BMS_SOC_POINTS], hysteresis_k;
+    double entropy_v_per_k[BMS_SOC_POINTS]; /* how the open-circuit voltage changes with temperature */
     double loop_width_ah[BMS_LOOPS], loop_share[BMS_LOOPS];
     bms_thermal thermal;
     bms_form form;

@@ -3,7 +3,7 @@
 #define BMS_MODEL_TERMS_H
 
 #include "maths.h"
-#include "model.h"
+#include "tick.h"
 
 #define KELVIN_AT_0_C 273.15
 #define REFERENCE_C 25.0
@@ -86,11 +86,19 @@ BMS_INLINE double hysteresis_factor(const bms_model *model, double inside_c)
     return fast_exp(model->hysteresis_k * coldness_per_k(inside_c));
 }
 
-BMS_INLINE double hysteresis_branch(const bms_model *model, const bms_history *history)
+/* Cold widens the loop downwards, so that a cell charged in the cold is as full as its voltage says. */
+BMS_INLINE double hysteresis_branch(const bms_model *model, const bms_history *history, double factor)
 {
     double branch = 0.0;
     FOR_RANGE(loop, 0, BMS_LOOPS) branch += model->loop_share[loop] * history->loop[loop];
-    return branch;
+    return 1.0 + factor * (branch - 1.0);
+}
+
+/* What hysteresis and temperature add to the open-circuit voltage. */
+BMS_INLINE double resting_shift_v(const bms_model *model, const bms_moment *moment, double soc)
+{
+    return over_soc(model->hysteresis_v, soc) * moment->hysteresis_branch +
+           over_soc(model->entropy_v_per_k, soc) * moment->warmth_k;
 }
 
 BMS_INLINE double theta_n_at(const bms_balance *balance, double soc)

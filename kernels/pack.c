@@ -55,7 +55,7 @@ static void doubt_the_soc(bms_pack *pack, double soc_error)
 {
     bms_shared *shared = pack->shared;
     bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
-    shared->history.core_rise_k = shared->trend_a = shared->usual_a = 0.0;
+    shared->history.core_rise_k = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
     shared->bank_history = (bms_bank_history){0};
     for (int index = 0; index < block_count(pack->setup); index++)
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++) {
@@ -110,18 +110,21 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
 
     double trend_share = 1.0 - fast_exp(-dt_s / TREND_S);
     shared->trend_a += trend_share * (true_a - shared->trend_a);
-    shared->usual_a += (1.0 - fast_exp(-dt_s / USUAL_S)) * (true_a - shared->usual_a);
+    double usual_share = 1.0 - fast_exp(-dt_s / USUAL_S);
+    shared->usual_a += usual_share * (true_a - shared->usual_a);
 
     const bms_history *history = &shared->history;
     bms_moment *moment = &tick.moment;
     moment->lead_n_ah = sum_of_modes(history->negative_ah);
     moment->lead_p_ah = sum_of_modes(history->positive_ah);
     memcpy(moment->lag_a, history->lag_a, sizeof moment->lag_a);
-    moment->hysteresis_branch = hysteresis_branch(model, history);
     moment->hysteresis_factor = hysteresis_factor(model, shared->inside_c);
+    moment->hysteresis_branch = hysteresis_branch(model, history, moment->hysteresis_factor);
+    moment->warmth_k = shared->inside_c - REFERENCE_C;
     moment->coldness_per_k = coldness_per_k(shared->inside_c);
     double strangeness_k = larger(tuning->known_from_c - shared->inside_c, 0.0) +
                            0.3 * larger(shared->inside_c - tuning->known_to_c, 0.0);
+    moment->strangeness_k = fabs(shared->inside_c - clamp(shared->inside_c, tuning->known_from_c, tuning->known_to_c));
     moment->doubt = 1.0 + tuning->error_per_k * strangeness_k;
 
     double soc = pack->estimate->soc;
@@ -129,6 +132,8 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
                       tuning->lead_n_v_per_ah * moment->lead_n_ah + tuning->lead_p_v_per_ah * moment->lead_p_ah;
     double prompt_v = tuning->ohmic_ohm * fast_exp(model->ohmic_k * moment->coldness_per_k) * true_a;
     core_rise_step(&model->thermal, &shared->history, dt_s, true_a * (prompt_v + lagged_v));
+    shared->usual_drop_v += usual_share * (prompt_v + lagged_v - shared->usual_drop_v);
+    moment->usual_drop_v = shared->usual_drop_v;
     tick.span = (bms_span){
         .dt_s = dt_s,
         .charge_ah = current_a * hours,
@@ -288,7 +293,8 @@ static void step(bms_pack *pack, double dt_s, double current_a, const double *vo
         shared->history = rested;
         shared->bank_history = (bms_bank_history){0};
         step_histories(pack, 300.0, 0.5 * clamp(current_a, -0.7 * capacity_ah, 0.7 * capacity_ah));
-        memcpy(shared->history.loop, rested.loop, sizeof rested.loop);
+        for (int loop = 0; loop < BMS_LOOPS; loop++)
+            shared->history.loop[loop] = shared->showing > 0 ? rested.loop[loop] : -setup->tuning.start_branch * clamp(current_a / (0.1 * capacity_ah), -1, 1);
     }
     bms_tick tick = advance(pack, dt_s, current_a);
 
@@ -309,6 +315,13 @@ static void step(bms_pack *pack, double dt_s, double current_a, const double *vo
     }
     if (refresh)
         shared->refreshed_s = shared->time_s;
+    if (heard && shared->heard_s == 0.0 && shared->showing == 0.0) {
+        /* A cell found near full got there by charging, and one near empty by discharging. */
+        bms_pack_report(pack);
+        double end = clamp((fabs(pack->estimate->soc - 0.5) - 0.35) / 0.12, 0.0, 1.0);
+        for (int loop = 0; loop < BMS_LOOPS; loop++)
+            shared->history.loop[loop] += end * (copysign(1.0, pack->estimate->soc - 0.5) - shared->history.loop[loop]);
+    }
     if (heard)
         shared->heard_s += larger(dt_s, 1e-6);
     bms_pack_report(pack);

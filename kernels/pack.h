@@ -32,7 +32,7 @@ typedef struct {
     double time_s, heard_s; /* in all, and since the first reading */
     double unknown_current_s, refreshed_s;
     double trend_a, usual_a; /* the current over about two minutes, and over ten */
-    double inside_c, offset_a;
+    double usual_drop_v, inside_c, offset_a;
     double soc_shown, showing;
 } bms_shared;
 

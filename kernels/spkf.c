@@ -34,7 +34,7 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
     double transient_v2 = (1.0 - square(transient_kept)) * doubt2 * square(tuning->drop_error) * span.stress_v2s /
                           larger(span.dt_s, 1e-9);
     double hysteresis_kept = fast_exp(-3.0 * span.saturation - span.travel);
-    double hysteresis_variance = (1.0 - square(hysteresis_kept)) * square(0.15) + 0.3 * smaller(span.travel, 1.0);
+    double hysteresis_variance = (1.0 - square(hysteresis_kept)) * square(0.15) + tuning->hysteresis_noise * smaller(span.travel, 1.0);
     double offset_share = smaller(span.dt_s / tuning->offset_drift_s, 1.0);
     double resistance_share = smaller(span.travel / tuning->resistance_travel, 1.0);
     double wear_share = smaller(span.travel / tuning->wear_travel, 1.0), wear_variance = square(tuning->capacity_error);
@@ -69,9 +69,9 @@ typedef struct {
     double mean_v, slope_v, bend_v;
 } sigma_points;
 
-BMS_INLINE sigma_points spread(const bms_electrode *electrode, double surface_theta, double variance)
+BMS_INLINE sigma_points spread(const bms_electrode *electrode, double surface_theta, double variance, double reach)
 {
-    double step = SIGMA_STEP * sqrt(larger(variance, 1e-7));
+    double step = smaller(SIGMA_STEP * sqrt(larger(variance, 1e-7)), reach);
     double middle_v = ocp_v(electrode, surface_theta);
     double above_v = ocp_v(electrode, surface_theta + step), below_v = ocp_v(electrode, surface_theta - step);
     double curve_v = (above_v + below_v - 2.0 * middle_v) * (1.0 / 6.0);
@@ -109,43 +109,74 @@ BMS_INLINE void choose_gain(const charge_terms *charge, const double *shared, do
     gain[BMS_THETA_P] -= moved_ah / charge->ah_per_theta_p;
 }
 
+/* Both electrodes' sigma points, at their particles' surfaces. */
+typedef struct {
+    double surface_n, surface_p;
+    sigma_points negative, positive;
+} electrode_pair;
+
+BMS_INLINE electrode_pair spread_both(const bms_spkf *filter, int cell, const bms_model *model, double lead_n,
+                                      double lead_p)
+{
+    double per_ah_n = 1.0 / model->fresh.negative_ah, per_ah_p = 1.0 / model->fresh.positive_ah;
+    double surface_n = X(BMS_THETA_N) + lead_n * X(BMS_GAIN_N), surface_p = X(BMS_THETA_P) + lead_p * X(BMS_GAIN_P);
+    /* A point on the steep end of the curve, where the cell plainly is not, would push the estimate away. */
+    double to_end_ah = smaller((surface_n - filter->theta_n_empty[cell]) * model->fresh.negative_ah,
+                               (surface_p - filter->theta_p_full[cell]) * model->fresh.positive_ah);
+    double reach_ah = larger(0.7 * to_end_ah, 0.005 * model->fresh.capacity_ah);
+    return (electrode_pair){
+        surface_n, surface_p,
+        spread(&model->negative, surface_n, P(BMS_THETA_N, BMS_THETA_N), reach_ah * per_ah_n),
+        spread(&model->positive, surface_p, P(BMS_THETA_P, BMS_THETA_P), reach_ah * per_ah_p),
+    };
+}
+
 BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, const bms_readings *restrict readings,
                      const double *restrict stands_for_s, double tie)
 {
     const bms_model *model = tick->model;
     const bms_tuning *tuning = tick->tuning;
     const bms_moment *moment = &tick->moment;
-    double lead_n = -moment->lead_n_ah / model->fresh.negative_ah;
-    double lead_p = moment->lead_p_ah / model->fresh.positive_ah;
+    double lead_n = -moment->lead_n_ah / model->fresh.negative_ah, lead_p = moment->lead_p_ah / model->fresh.positive_ah;
+    double load_error_v = tuning->load_error * moment->doubt * moment->usual_drop_v;
+    double warmth_error_v = tuning->entropy_error_v_per_k * moment->strangeness_k + tuning->cold_error_v_per_k * larger(-moment->warmth_k - 10.0, 0.0);
 
     FOR_EACH_CELL(cell, readings->count) {
         charge_terms charge = charge_of(filter, cell, model);
-        double current_a = readings->current_a[cell];
-        double surface_n = X(BMS_THETA_N) + lead_n * X(BMS_GAIN_N), surface_p = X(BMS_THETA_P) + lead_p * X(BMS_GAIN_P);
-        sigma_points negative = spread(&model->negative, surface_n, P(BMS_THETA_N, BMS_THETA_N));
-        sigma_points positive = spread(&model->positive, surface_p, P(BMS_THETA_P, BMS_THETA_P));
-        double prompt_v = readings->kinetic_v[cell] *
-                              (kinetics(readings->negative_per_a[cell] * X(BMS_GAIN_N) * current_a, surface_n) +
-                               kinetics(readings->positive_per_a[cell] * X(BMS_GAIN_P) * current_a, surface_p)) +
-                          readings->ohmic[cell] * over_soc(model->ohmic_ohm, charge.soc) * current_a;
+        double current_a = readings->current_a[cell], present = readings->present[cell];
+        electrode_pair before = spread_both(filter, cell, model, lead_n, lead_p);
+        double prompt_v =
+            readings->kinetic_v[cell] *
+                (kinetics(readings->negative_per_a[cell] * X(BMS_GAIN_N) * current_a, before.surface_n) +
+                 kinetics(readings->positive_per_a[cell] * X(BMS_GAIN_P) * current_a, before.surface_p)) +
+            readings->ohmic[cell] * over_soc(model->ohmic_ohm, charge.soc) * current_a;
         double lagged_v = lagged_drop_v(model, moment->lag_a, charge.soc);
-        double hysteresis_v = over_soc(model->hysteresis_v, charge.soc) * moment->hysteresis_factor;
         double ohmic_ohm = tuning->ohmic_ohm * readings->ohmic[cell];
+        double bend_v2 = square(before.negative.bend_v + before.positive.bend_v);
+
+        /* Where the curve's error grows, the added part is new and tells nothing about the old. */
+        double distrust = larger(filter->misfit[cell] * tuning->distrust, 1.0);
+        double slow_v = sqrt(square(over_soc(tuning->ocv_error_v, charge.soc)) * distrust + square(load_error_v) +
+                             square(warmth_error_v) + tuning->bend_share * bend_v2 +
+                             square(tuning->steep_error * over_soc(tuning->resistance_slope, charge.soc) * moment->usual_drop_v));
+        double slow_kept = smaller(filter->slow_v[cell] / slow_v, 1.0);
+        fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));
+        filter->slow_v[cell] = slow_v;
 
         double volts_by[BMS_STATES] = {
-            [BMS_THETA_N] = -negative.slope_v,
-            [BMS_THETA_P] = positive.slope_v,
-            [BMS_GAIN_N] = -negative.slope_v * lead_n,
-            [BMS_GAIN_P] = positive.slope_v * lead_p,
-            [BMS_OFFSET] = ohmic_ohm + tuning->lagged_ohm,
+            [BMS_THETA_N] = -before.negative.slope_v,
+            [BMS_THETA_P] = before.positive.slope_v,
+            [BMS_GAIN_N] = -before.negative.slope_v * lead_n,
+            [BMS_GAIN_P] = before.positive.slope_v * lead_p,
+            [BMS_OFFSET] = tuning->offset_ohm * (ohmic_ohm + tuning->lagged_ohm),
             [BMS_OHMIC] = -ohmic_ohm * current_a,
             [BMS_LAGGED] = -lagged_v,
-            [BMS_HYSTERESIS] = hysteresis_v,
-            [BMS_SLOW] = over_soc(tuning->ocv_error_v, charge.soc),
+            [BMS_HYSTERESIS] = over_soc(model->hysteresis_v, charge.soc) * moment->hysteresis_factor,
+            [BMS_SLOW] = slow_v,
             [BMS_TRANSIENT] = 1.0,
         };
-        double expected_v =
-            positive.mean_v - negative.mean_v + hysteresis_v * moment->hysteresis_branch - prompt_v - lagged_v;
+        double resting_v = before.positive.mean_v - before.negative.mean_v;
+        double expected_v = resting_v + resting_shift_v(model, moment, charge.soc) - prompt_v - lagged_v;
         FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES) expected_v += volts_by[i] * X(i);
         double innovation_v = readings->voltage_v[cell] - expected_v;
 
@@ -160,19 +191,29 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         /* Model error is not white: readings closer together than its correlation time share one vote. */
         double fast_v2 = square(tuning->fast_floor_v) +
                          square(tuning->fast_error * moment->doubt) * (square(prompt_v) + square(lagged_v));
-        double sensor_v2 = square(tuning->voltage_noise_v), bend_v2 = square(negative.bend_v + positive.bend_v);
-        double model_v2 = fast_v2 * larger(filter->misfit[cell], 1.0);
+        double sensor_v2 = square(tuning->voltage_noise_v), model_v2 = fast_v2 * larger(filter->misfit[cell], 1.0);
         double votes = larger(tuning->fast_time_s / larger(stands_for_s[cell], 1e-3), 1.0);
-        double variance_v2 = state_v2 + sensor_v2 + (model_v2 + bend_v2) * votes;
+        double variance_v2 = state_v2 + sensor_v2 + model_v2 * votes + bend_v2;
         double gate_v2 = square(tuning->gate) * (state_v2 + sensor_v2 + model_v2 + bend_v2);
-        double present = readings->present[cell], accepted = square(innovation_v) <= gate_v2 ? present : 0.0;
+        double accepted = square(innovation_v) <= gate_v2 ? present : 0.0;
 
         double gain[BMS_STATES];
         choose_gain(&charge, shared, accepted / variance_v2, tie, gain);
         correct(filter, cell, gain, shared, variance_v2, innovation_v);
 
+        /* The correction moves the sigma points and so the slopes. That is no news about the cell, and left alone it
+         * would let the filter tell SOC from curve error on a plateau. The slow error takes up the difference. */
+        electrode_pair after = spread_both(filter, cell, model, lead_n, lead_p);
+        double linear_v = resting_v, per_slow_v = tuning->absorb / slow_v;
+        FOR_RANGE(i, 0, ELECTRODE_STATES) linear_v += volts_by[i] * gain[i] * innovation_v;
+        X(BMS_SLOW) += tuning->absorb_mean * per_slow_v * (linear_v - after.positive.mean_v + after.negative.mean_v);
+        shear(filter, cell, BMS_SLOW, BMS_THETA_N, per_slow_v * (after.negative.slope_v - before.negative.slope_v));
+        shear(filter, cell, BMS_SLOW, BMS_THETA_P, per_slow_v * (before.positive.slope_v - after.positive.slope_v));
+
         double surprise = smaller(square(innovation_v), gate_v2) / (state_v2 + sensor_v2 + fast_v2 + bend_v2);
-        double memory = smaller(stands_for_s[cell] * (1.0 / MISFIT_TIME_S), 0.05);
+        /* A cell at rest says little about its model, so rest does not wash the misfit out. */
+        double activity = 1.0 - square(tuning->fast_floor_v) / fast_v2;
+        double memory = activity * smaller(stands_for_s[cell] * (1.0 / MISFIT_TIME_S), 0.05);
         filter->misfit[cell] = smaller(filter->misfit[cell] + memory * (surprise - filter->misfit[cell]), 100.0);
         filter->expected_v[cell] += present * (expected_v - filter->expected_v[cell]);
         filter->accepted[cell] = accepted;

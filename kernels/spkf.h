@@ -26,6 +26,7 @@ typedef struct {
     bms_lanes covariance[BMS_COVARIANCES]; /* the upper triangle, row by row */
     bms_lanes theta_n_empty, theta_p_full;
     bms_lanes expected_v, accepted;   /* at the latest reading */
+    bms_lanes slow_v;                 /* the standard deviation that BMS_SLOW is counted in */
     bms_lanes misfit;                 /* the recent mean of the squared fast error, over what the tuning expects */
     bms_lanes refusals, refused_s;    /* readings gated in a row */
     bms_pace pace;

@@ -99,7 +99,7 @@ static double likelihood(const bms_tick *tick, const bms_readings *readings, int
     double surface_p = theta_p_at(balance, soc) + moment->lead_p_ah / balance->positive_ah;
     double hysteresis_v = over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor;
     double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
-                        hysteresis_v * moment->hysteresis_branch - lagged_drop_v(model, moment->lag_a, soc) -
+                        resting_shift_v(model, moment, soc) - lagged_drop_v(model, moment->lag_a, soc) -
                         readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
                         readings->kinetic_v[cell] * (kinetics(readings->negative_per_a[cell] * current_a, surface_n) +
                                                      kinetics(readings->positive_per_a[cell] * current_a, surface_p));
@@ -114,9 +114,9 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     const bms_model *model = tick->model;
     const bms_tuning *tuning = tick->tuning;
     double current_a = readings->current_a[cell], ohmic_v = tuning->ohmic_ohm * readings->ohmic[cell] * current_a;
-    double past_a = hypot(0.3 * model->fresh.capacity_ah, 0.4 * current_a);
+    double past_a = tuning->past_c * hypot(model->fresh.capacity_ah, smaller(fabs(current_a), 2 * model->fresh.capacity_ah));
     double transient_v2 = square(tuning->lagged_ohm * readings->ohmic[cell] * past_a);
-    forget(filter, cell, BMS_HYSTERESIS, 0.0, 0.5);
+    forget(filter, cell, BMS_HYSTERESIS, 0.0, tuning->start_variance);
     forget(filter, cell, BMS_SLOW, 0.0, 1.0);
     forget(filter, cell, BMS_TRANSIENT, 0.0, transient_v2);
     filter->refusals[cell] = filter->refused_s[cell] = 0.0;
@@ -138,7 +138,7 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     if (soc_variance >= 1.0 || believed / belief_total < LEAST_SUPPORT * total / SEED_POINTS) {
         soc = first_moment / total;
         /* Widened, because the filter goes on to fuse this same reading and its correlated successors. */
-        soc_variance = clamp(3.0 * (second_moment / total - square(soc)), 1e-5, 1.0 / 12.0);
+        soc_variance = clamp(tuning->seed_widen * (second_moment / total - square(soc)), 1e-5, 1.0 / 12.0);
     }
     bms_spkf_place(filter, cell, model, &wear, soc, soc_variance);
 }

@@ -17,7 +17,7 @@ typedef struct {
     double known_from_c, known_to_c, error_per_k;
     double capacity_error, wear_travel, soc_floor;
     double lead_n_v_per_ah, lead_p_v_per_ah;
-    double gate, full_v, tail_a, tied;
+    double gate, full_v, tail_a, tied, bend_share, distrust, load_error, hysteresis_noise, seed_widen, absorb, absorb_mean, offset_ohm, steep_error, entropy_error_v_per_k, past_c, cold_error_v_per_k, start_branch, start_variance, resistance_slope[BMS_SOC_POINTS];
 } bms_tuning;
 
 /* A stretch of time. Spans add up, so an estimator that runs seldom misses nothing. */
@@ -38,7 +38,9 @@ typedef struct {
 typedef struct {
     double lead_n_ah, lead_p_ah, lag_a[BMS_LAGS];
     double hysteresis_branch, hysteresis_factor;
-    double coldness_per_k;
+    double warmth_k, coldness_per_k; /* both from 25 degC */
+    double usual_drop_v;             /* the polarisation over the last ten minutes */
+    double strangeness_k;
     double doubt; /* 1, or more at temperatures that the cell file has not seen */
 } bms_moment;
 

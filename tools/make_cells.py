@@ -1,31 +1,44 @@
-"""Writes the built-in cells in config/cells from published values. Run it from the project's root."""
+"""Writes the built-in cells in config/cells. From the project's root: python tools/make_cells.py DATA_FOLDER
 
+The generic cells start from published curves, which are then fitted to the measured cells named below and averaged.
+"""
+
+import sys
+from dataclasses import replace as replace_field
 from pathlib import Path
 
 import numpy as np
+import published_curves as curves
+from msgspec.structs import replace
 
-from bms.cell import Cell, ModelError, Thermal
-from bms.physics import FARADAY_C_PER_MOL, ActiveLayer, Layer, Sandwich
+from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, ModelError, Ohmic, Thermal
+from bms.fit.cell_fit import fit_cell
+from bms.fit.parameters import falling
+from bms.fit.segments import cut
+from bms.ocv_table import with_ocv
+from bms.physics import FARADAY_C_PER_MOL, ActiveLayer, Layer, Sandwich, thin_curve
+from hal.table import read_table
 
-
-def graphite_silicon_chen2020(x):
-    return (
-        1.9793 * np.exp(-39.3631 * x)
-        + 0.2482
-        - 0.0909 * np.tanh(29.8538 * (x - 0.1234))
-        - 0.04478 * np.tanh(14.9159 * (x - 0.2769))
-        - 0.0205 * np.tanh(30.4444 * (x - 0.6103))
-    )
-
-
-def nmc811_chen2020(x):
-    return (
-        4.4875
-        - 0.8090 * x
-        - 0.0428 * np.tanh(18.5138 * (x - 0.5542))
-        - 17.7326 * np.tanh(15.7890 * (x - 0.3117))
-        + 17.5842 * np.tanh(15.9308 * (x - 0.3120))
-    )
+DMEGC = "DMEGC INR18650 (Wang et al. 2025)", 2.6, ["dmegc_inr18650/r1_ocv_c20_25c", "dmegc_inr18650/r1_pulse_25c"]
+MEASURED = {
+    "nmc": [
+        DMEGC,
+        ("an NMC pouch cell (About:Energy)", 12.5, ["about_energy_bpx/nmc_co20_25c", "about_energy_bpx/nmc_1c_25c"]),
+        ("LG M50T (Kirkaldy et al. 2024)", 4.85, ["lg_m50t_imperial/pocv_c10_bol_25c"]),
+    ],
+    "nca": [DMEGC, ("Molicel P45B (Rehm et al.)", 4.5, ["molicel_p45b_ageing/pocv_chg_efc000_25c"])],
+    "lco": [("CS2 (CALCE)", 1.1, ["calce_cs2/cs2_35"])],
+    "lmo": [("a Nissan Leaf cell (Oak Ridge National Laboratory)", 33.1, ["nissan_leaf_pack/cell_hppc_25c"])],
+    "lfp": [("an LFP 18650 (About:Energy)", 2.0, ["about_energy_bpx/lfp_co20_25c", "about_energy_bpx/lfp_co2_25c"])],
+}
+# The cathode's curve and its source, the voltage limits, the rested voltage when full, and the anode's filling then.
+PUBLISHED = {
+    "nmc": (curves.nmc532_mohtat2020, "Mohtat et al. 2020", 2.5, 4.2, 4.185, 0.8),
+    "nca": (curves.nca_kim2011, "Kim et al. 2011", 2.5, 4.2, 4.185, 0.8),
+    "lco": (curves.lco_dualfoil1998, "Dualfoil 1998", 2.75, 4.2, 4.185, 0.8),
+    "lmo": (curves.lmo_doyle1996, "Doyle et al. 1996", 3.0, 4.2, 4.185, 0.7),
+    "lfp": (curves.lfp_afshar2017, "Afshar et al. 2017", 2.5, 3.65, 3.55, 0.74),
+}
 
 
 def lg_m50():
@@ -43,13 +56,13 @@ def lg_m50():
         negative=layer(
             0.25, 6.48e-7, 33133.0, thickness_m=85.2e-6, active_fraction=0.75, radius_m=5.86e-6,
             conductivity_s_per_m=215.0, diffusivity_m2_per_s=3.3e-14, diffusion_j_per_mol=30300.0,
-            kinetics_j_per_mol=35000.0, ocp_v=graphite_silicon_chen2020,
+            kinetics_j_per_mol=35000.0, ocp_v=curves.graphite_silicon_chen2020,
         ),
         separator=Layer(thickness_m=12e-6, porosity=0.47, transport_efficiency=0.47**1.5),
         positive=layer(
             0.335, 3.42e-6, 63104.0, thickness_m=75.6e-6, active_fraction=0.665, radius_m=5.22e-6,
             conductivity_s_per_m=0.18, diffusivity_m2_per_s=4e-15, diffusion_j_per_mol=25000.0,
-            kinetics_j_per_mol=17800.0, ocp_v=nmc811_chen2020,
+            kinetics_j_per_mol=17800.0, ocp_v=curves.nmc811_chen2020,
         ),
         transference=0.2594,
         salt_mol_per_m3=1000.0,
@@ -78,8 +91,81 @@ def lg_m50():
     )
 
 
+def published(chemistry):
+    """A 1 Ah cell with published curves and the resistances of an ordinary energy cell."""
+    cathode, _, v_min, v_max, v_full, anode_full = PUBLISHED[chemistry]
+    iron = chemistry == "lfp"
+    # Mohtat's fit stops at 0.9 V, where real graphite goes on rising.
+    anode_v = curves.graphite_mohtat2020(THETA_GRID) + np.exp(-370 * THETA_GRID)
+    cathode_v = falling(np.clip(cathode(THETA_GRID), 2.0, 4.7))
+    cathode_full = np.interp(-v_full - np.interp(anode_full, THETA_GRID, anode_v), -cathode_v, THETA_GRID)
+    positive_ah = 1.0 / ((0.86 if iron else 0.93) - cathode_full)
+
+    def electrode(capacity_ah, potential_v, diffusion_time_s, exchange_a):
+        stoichiometry, ocp_v = thin_curve(THETA_GRID, potential_v)
+        return Electrode(
+            capacity_ah=capacity_ah, diffusion_time_s=diffusion_time_s, diffusion_j_per_mol=30e3, exchange_a=exchange_a,
+            kinetics_j_per_mol=50e3, stoichiometry=stoichiometry, ocp_v=ocp_v,
+        )  # fmt: skip
+
+    def lag(time_s, ohm):
+        return Lag(time_s=time_s, resistance_ohm=(2 * ohm, 1.3 * ohm, ohm, ohm), activation_j_per_mol=25e3)
+
+    return Cell(
+        version=1,
+        name=f"generic-{chemistry}",
+        chemistry=chemistry,
+        rated_ah=1.0,
+        v_min=v_min,
+        v_max=v_max,
+        v_full=v_full,
+        lithium_ah=1.0 + cathode_full * positive_ah,
+        soc=(0.0, 0.1, 0.3, 1.0),
+        negative=electrode(1.0 / anode_full, anode_v, 2000.0, 1.5),
+        positive=electrode(positive_ah, cathode_v, 300.0 if iron else 2500.0, 3.0),
+        ohmic=Ohmic(resistance_ohm=(0.04 if iron else 0.06,), activation_j_per_mol=12e3),
+        lag=(lag(2.0, 0.008), lag(20.0, 0.02), lag(200.0, 0.015)),
+        hysteresis=Hysteresis(voltage_v=(0.03, 0.022, 0.018, 0.015) if iron else (0.03, 0.02, 0.01, 0.008)),
+        thermal=Thermal(core_j_per_k=15.0, surface_j_per_k=1.5, core_k_per_w=4.0, ambient_k_per_w=45.0),
+        error=ModelError(
+            ocv_v=(0.05, 0.025, 0.015, 0.015) if iron else (0.06, 0.04, 0.03, 0.025),
+            soc=0.02, fast=0.1, polarisation=0.3, resistance=0.7, capacity=0.04,
+        ),
+    )  # fmt: skip
+
+
+def generic(chemistry, data):
+    base, fitted = published(chemistry), []
+    for _, rated_ah, names in MEASURED[chemistry]:
+        template = base.scaled(rated_ah)
+        logs = {name: first_days(read_table(data / f"{name}.csv.gz")) for name in names}
+        cell = replace(fit_cell(template, cut(logs, template, [])).cell, v_full=base.v_full)
+        fitted.append(cell.scaled(1 / cell.capacity_ah))
+
+    if len(fitted) == 1:
+        cell = replace(base, lithium_ah=fitted[0].lithium_ah)
+        for name in ("negative", "positive"):
+            own = getattr(fitted[0], name)
+            curve = {"capacity_ah": own.capacity_ah, "stoichiometry": own.stoichiometry, "ocp_v": own.ocp_v}
+            cell = replace(cell, **{name: replace(getattr(base, name), **curve)})
+    else:
+        soc = np.linspace(0.0, 1.0, 1001)
+        cell = with_ocv(base, soc, np.mean([member.ocv_v(soc) for member in (base, *fitted)], axis=0))
+    source = (
+        f"Curves of {PUBLISHED[chemistry][1]} (cathode) and Mohtat et al. 2020 (graphite), adjusted to "
+        f"{', '.join(name for name, _, _ in MEASURED[chemistry])}. The other values are typical ones."
+    )
+    cell = replace(cell, source=source, v_min=base.v_min, v_full=base.v_full)
+    return replace(cell.scaled(1 / cell.capacity_ah), rated_ah=1.0)
+
+
+def first_days(log):
+    fresh = log.time_s < log.time_s[0] + 2 * 86400
+    return replace_field(log, **{name: column[fresh] for name, column in vars(log).items()})
+
+
 def main():
-    for cell in (lg_m50(),):
+    for cell in (lg_m50(), *(generic(chemistry, Path(sys.argv[1])) for chemistry in PUBLISHED)):
         Path(f"config/cells/{cell.name}.toml").write_text(cell.rounded().to_toml())
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from bms.cell import Cell, load_cell
 from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
 from bms.estimator import Estimator
-from bms.model import MODELS, Simulation
-from bms.native import Floats, lib
+from bms.model import MODELS, Simulation, held_temperatures_c
+from bms.native import lib
 from hal.errors import InputError
 from hal.table import Block, TableWriter, open_table
 
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out.exists() and args.log.exists() and args.out.samefile(args.log):
         raise InputError(f"{args.out}: is the log itself; give --out another name")
     table = open_table(args.log, table_options(args), need_voltage=False)
-    simulation, last_s, last_c, left_at_s = None, np.nan, 25.0, None
+    simulation, last_s, last_c, left_at_s = None, np.nan, None, None
     with TableWriter(args.out, COLUMNS) as out:
         for block in read_blocks(table):
             if simulation is None:
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             dt_s = np.diff(block.time_s, prepend=last_s)
             # As in the estimator, a gap or a missing current moves no charge.
             current_a = np.where(dt_s > lib.BMS_GAP_S, 0.0, np.nan_to_num(block.current_a, posinf=0.0, neginf=0.0))
-            surface_c = _held(block.temperature_c, last_c)
+            surface_c = held_temperatures_c(block.temperature_c, last_c)
             voltage_v, soc = simulation.run(dt_s, current_a, surface_c)
             out.write(dict(zip(COLUMNS, (block.time_s, block.current_a, voltage_v, surface_c, soc), strict=True)))
             last_s, last_c = block.time_s[-1], surface_c[-1]
@@ -62,10 +62,3 @@ def run(args: argparse.Namespace) -> int:
 def _first_soc(cell: Cell, block: Block) -> float:
     estimate = Estimator(cell).step(0.0, block.current_a[0], block.voltage_v[:1], block.temperature_c[0])
     return estimate.soc if estimate.ready else 1.0
-
-
-def _held(temperature_c: Floats, last_c: float) -> Floats:
-    """Each missing or implausible temperature is replaced by the one before."""
-    values_c = np.concatenate([[last_c], temperature_c])
-    known = np.where((values_c >= -50) & (values_c <= 100), np.arange(len(values_c)), 0)
-    return values_c[np.maximum.accumulate(known)[1:]]

@@ -1,0 +1,173 @@
+"""Fits a whole cell to logs, in stages that each start from the one before."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from bms.cell import THETA_GRID, Cell
+from bms.fit import parameters as unknown
+from bms.fit.model_error import Trace, model_error
+from bms.fit.parameters import Parameters
+from bms.fit.problem import OFFSET, OWN_ERRORS, SIZE, START_SOC, Problem
+from bms.fit.search import GLOBAL_SEARCHES, descend
+from bms.fit.segments import Segment
+from bms.fit.thermal import fit_thermal
+from bms.native import Floats
+from bms.physics import thin_curve
+
+LEARNT = 0.5  # of one unknown's prior variance, beyond what the groups before it explain
+NEARLY_FULL = 0.96
+RELAXED_V = 0.04  # how far below the limit a full cell may rest
+TAIL_C = 0.06
+RESIZES = np.array([-2.0, -1.0, -0.4, 0.0, 0.5])  # in prior errors
+
+
+@dataclass(frozen=True)
+class Fit:
+    cell: Cell
+    traces: list[Trace]
+    offsets_a: list[float]
+    defaults: dict[str, str]  # each group that the logs could not show, and the test that would
+    thermal_fitted: bool
+
+
+def fit_cell(template: Cell, segments: list[Segment], search: str = "least-squares", seed: int = 0) -> Fit:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as workers:
+        problem = Problem(Parameters(template), segments, workers)
+        values = _rough_fit(problem)
+        identified = _identifiable(problem, values)
+        if search in GLOBAL_SEARCHES:
+            values = _search_globally(problem, values, identified, search, seed)
+        free = [*problem.parameters.indices(*identified), *range(problem.parameters.size, problem.size)]
+        values = _best_balance(problem, values) if unknown.CURVE in identified else values
+        values[np.setdiff1d(np.arange(problem.size), free)] = 0.0
+        for evaluations in (6, 8, 16):
+            problem.reweigh(values)
+            values = descend(problem, values, free, evaluations)
+
+    cell = problem.cell(values)
+    traces = []
+    for index, segment in enumerate(segments):
+        voltage_v, soc = problem.simulate(cell, values, index)
+        traces.append(Trace(segment, voltage_v, soc, cell.ocv_v(soc) - voltage_v))
+    own = np.array([problem.own_values(values, index) for index in range(len(segments))])
+    thermal = fit_thermal(cell.thermal, segments, [trace.drop_v * trace.segment.current_a for trace in traces])
+    cell = replace(cell, error=model_error(cell, traces, identified, own[:, SIZE]), thermal=thermal or cell.thermal)
+    defaults = {group: test for group, test in unknown.TESTS.items() if group not in identified}
+    offsets_a = (own[:, OFFSET] * cell.rated_ah).tolist()
+    return Fit(_tidy(_anchor_full(cell, traces, problem.from_full)), traces, offsets_a, defaults, thermal is not None)
+
+
+def _rough_fit(problem: Problem) -> Floats:
+    """Size, overall resistance and each segment's starting SOC: a scan, since a plateau hides the way downhill."""
+    (size,), starts = problem.parameters.indices("size"), _starts(problem)
+    trials = []
+    for resize in RESIZES:
+        values = np.zeros(problem.size)
+        values[size] = resize
+        cell = problem.cell(values)
+        for index, (segment, start) in enumerate(zip(problem.segments, starts, strict=True)):
+            moved = segment.charge_ah / cell.capacity_ah
+            highest = min(1.0 + moved.min(), 1.0)
+            candidates = (np.linspace(min(moved.max(), highest), highest, 16) - 0.6) / OWN_ERRORS[START_SOC]
+            costs = []
+            for values[start] in candidates:
+                costs.append(np.sum(problem.segment_residuals(cell, values, index) ** 2))
+            values[start] = candidates[np.argmin(costs)]
+        trials.append(values)
+    values = min(trials, key=problem.cost)
+    problem.reweigh(values)
+    return descend(problem, values, [*problem.parameters.indices("size", "resistance", "coldness"), *starts], 20)
+
+
+def _best_balance(problem: Problem, values: Floats) -> Floats:
+    """Graphite's steps can settle beside the wrong feature, so the anode's size is tried from several starts."""
+    (anode,) = problem.parameters.indices("negative.capacity")
+    free = problem.parameters.indices("size", "resistance", "coldness", "negative.capacity", "hysteresis.level")
+    trials = []
+    for start in (-1.5, -0.5, 0.5, 1.5):
+        trial = values.copy()
+        trial[anode] = start
+        trials.append(descend(problem, trial, [*free, *_starts(problem)], 4))
+    return min(trials, key=problem.cost)
+
+
+def _identifiable(problem: Problem, values: Floats) -> set[str]:
+    """The groups that the logs have something to say about, each beyond those before it."""
+    jacobian = problem.jacobian(values, range(problem.size))
+    information = jacobian.T @ jacobian
+    known, identified = list(range(problem.parameters.size, problem.size)), set()
+    confounded = _confounded(problem.segments, problem.parameters.template.rated_ah)
+    for group in unknown.TESTS:
+        indices = problem.parameters.indices(group)
+        both = [*known, *indices]
+        variances = np.linalg.eigvalsh(np.linalg.inv(information[np.ix_(both, both)])[len(known) :, len(known) :])
+        if variances.min() < 1 - LEARNT and group not in confounded:
+            identified.add(group)
+            known = both
+    return identified
+
+
+def _confounded(segments: Sequence[Segment], rated_ah: float) -> set[str]:
+    """Groups that would only soak up other errors, however sure the optimiser is of them."""
+    groups = set()
+    # Self-heating goes with load and SOC, so a narrow range of temperature would fit those instead.
+    if np.ptp(np.percentile(np.concatenate([segment.surface_c for segment in segments]), [2, 98])) < 12:
+        groups.add(unknown.TEMPERATURE)
+    counts_ah = [segment.charge_ah for segment in segments]
+    discharged_ah = max(np.max(count - np.minimum.accumulate(count)) for count in counts_ah)
+    charged_ah = max(np.max(np.maximum.accumulate(count) - count) for count in counts_ah)
+    if min(discharged_ah, charged_ah) < 0.1 * rated_ah:
+        groups.add(unknown.HYSTERESIS)
+    return groups
+
+
+def _search_globally(problem: Problem, values: Floats, identified: set[str], search: str, seed: int) -> Floats:
+    """Over the single-valued unknowns of the dynamics, which is where the local minima are."""
+    chosen = [
+        item.place.start
+        for item in problem.parameters.unknowns.values()
+        if item.group in identified - {unknown.CAPACITY, unknown.CURVE} and item.basis.size == 1
+    ]
+    values = descend(problem, values, [*problem.parameters.indices(unknown.CURVE), *_starts(problem)], 6)
+
+    def cost(part: Floats) -> float:
+        trial = values.copy()
+        trial[chosen] = part
+        return problem.cost(trial)
+
+    if chosen:
+        values[chosen] = GLOBAL_SEARCHES[search](cost, values[chosen], 2.5, seed)
+    return values
+
+
+def _starts(problem: Problem) -> list[int]:
+    return [problem.own_index(index, START_SOC) for index in range(len(problem.segments))]
+
+
+def _anchor_full(cell: Cell, traces: list[Trace], from_full: list[int]) -> Cell:
+    """A charge ends at some current, so a full cell rests below the limit. SOC 1 is put where the logs' charges end."""
+    fullest = []
+    for index, trace in enumerate(traces):
+        segment = trace.segment
+        tail = (segment.voltage_v > cell.v_max - 0.01) & (np.abs(segment.current_a) < TAIL_C * cell.rated_ah)
+        if index in from_full and (trace.soc[0] > NEARLY_FULL or segment.voltage_v[0] > cell.v_max - RELAXED_V):
+            fullest.append(trace.soc[0])
+        elif tail.any():
+            fullest.append(trace.soc[tail].max())
+    if not fullest:
+        return cell
+    return replace(cell, v_full=min(float(cell.ocv_v(np.median(fullest))), cell.v_max))
+
+
+def _tidy(cell: Cell) -> Cell:
+    thinned = {}
+    for name in unknown.ELECTRODES:
+        electrode = getattr(cell, name)
+        stoichiometry, ocp_v = thin_curve(THETA_GRID, electrode.potential_v(THETA_GRID))
+        thinned[name] = replace(electrode, stoichiometry=stoichiometry, ocp_v=ocp_v)
+    return replace(cell, **thinned).rounded()
