@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from bms import snapshot
 from bms.cell import Cell, load_cell
 from bms.estimate import CELL_LAYOUT, COLUMNS, PACK_LAYOUT, Estimate
+from bms.health import history
+from bms.health.keeper import HealthKeeper
 from bms.native import Floats, Structs, doubles, ffi, lib
 from bms.tuning import tuning_for
 from hal.errors import InputError
@@ -22,6 +24,7 @@ _METHODS = {
     "default": lib.BMS_DEFAULT,
     "interconnected-spkf": lib.BMS_INTERCONNECTED_SPKF,
     "lithium-ekf": lib.BMS_LITHIUM_EKF,
+    "event-fit": lib.BMS_EVENT_FIT,
 }
 ESTIMATORS = tuple(_METHODS)
 MAX_SERIES: int = lib.BMS_MAX_CELLS
@@ -75,6 +78,8 @@ class Estimator:
         self._voltages_v, self._temperatures_c, self._currents_a = inputs = np.empty((3, self._count))
         self._inputs = [doubles(row) for row in inputs]
         lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
+        self.health = HealthKeeper(self._pack, self._setup, self._blocks)
+        self.health.start()
 
     @property
     def estimate(self) -> Estimate:
@@ -107,7 +112,8 @@ class Estimator:
             temperatures_c = _mean_of_sensors(np.asarray(temperatures_c, dtype=float))
         self._temperatures_c[:] = temperatures_c
         self._currents_a[:] = current_a if voltage_currents_a is None else voltage_currents_a
-        lib.bms_pack_step(self._pack, dt_s, current_a, *self._inputs)
+        if lib.bms_pack_step(self._pack, dt_s, current_a, *self._inputs):
+            self.health.take_window()
         return Estimate(self._results.tobytes(), self._count, self.series)
 
     def run(
@@ -128,13 +134,20 @@ class Estimator:
             sensors_c = _mean_of_sensors(sensors_c)
         sensors_c = np.ascontiguousarray(sensors_c)
         estimates = Structs("bms_estimate", rows)
-        arrays = map(doubles, (steps_s, currents_a, volts_v, sensors_c))
-        lib.bms_pack_run(self._pack, rows, *arrays, sensors_c.size // max(rows, 1), estimates.c)
+        done, sensors = 0, sensors_c.size // max(rows, 1)
+        while done < rows:
+            arrays = (doubles(array.reshape(rows, -1)[done:]) for array in (steps_s, currents_a, volts_v, sensors_c))
+            done += lib.bms_pack_run(self._pack, rows - done, *arrays, sensors, estimates.c + done)
+            if self._pack.window.due:
+                self.health.take_window()
+                estimates.c[done - 1] = self._pack.estimate[0]
         return {name: estimates.array[name] for name in COLUMNS}
 
     def snapshot(self) -> dict[str, Any]:
         """Everything that has been learnt, ready for JSON."""
-        return {"version": SNAPSHOT_VERSION, **self._identity(), "arrays": snapshot.encode(self._state())}
+        points = [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()]
+        arrays = snapshot.encode(self._state())
+        return {"version": SNAPSHOT_VERSION, **self._identity(), "history": points, "arrays": arrays}
 
     def restore(self, stored: dict[str, Any], *, resume: bool = False) -> None:
         """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC."""
@@ -146,21 +159,29 @@ class Estimator:
         state = self._state()
         try:
             arrays = snapshot.decode(stored["arrays"], state)
+            points = np.array([[point[name] for name in history.FIELDS] for point in stored["history"]], dtype=float)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the state is damaged ({error}); start without it") from None
         for name, values in arrays.items():
             state[name][...] = values
-        (lib.bms_pack_report if resume else lib.bms_pack_wake)(self._pack)
+        self.health.restored(points.reshape(-1, len(history.FIELDS)))
+        if not resume:
+            lib.bms_pack_wake(self._pack)
 
     def _identity(self) -> dict[str, Any]:
         """The stoichiometries in the state mean something only with these curves and amounts."""
         cell = self.cell
         amounts = [cell.v_min, cell.v_max, cell.lithium_ah, cell.negative.capacity_ah, cell.positive.capacity_ah]
         numbers = np.array([*amounts, *cell.negative.ocp_v, *cell.positive.ocp_v], "<f4")
-        return {"series": self.series, "measured_cells": self._count, "cell": hashlib.sha256(numbers).hexdigest()[:16]}
+        return {
+            "series": self.series,
+            "measured_cells": self._count,
+            "cell": hashlib.sha256(numbers.tobytes()).hexdigest()[:16],
+        }
 
     def _state(self) -> dict[str, NDArray[Any]]:
-        return dict([*snapshot.leaves(self._shared.array, "shared"), *snapshot.leaves(self._blocks.array, "blocks")])
+        kernels = [*snapshot.leaves(self._shared.array, "shared"), *snapshot.leaves(self._blocks.array, "blocks")]
+        return dict(kernels) | self.health.arrays()
 
 
 def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Structs:

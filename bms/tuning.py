@@ -4,29 +4,40 @@ import numpy as np
 
 from bms.cell import SOC_GRID, Cell
 from bms.model import Simulation
-from bms.native import Floats
+from bms.native import Floats, lib
 
 DAY_S = 86400.0
+TEMPERATURE_GRID_C = np.linspace(-50.0, 100.0, lib.BMS_TEMPERATURE_POINTS)
 
 # Errors are standard deviations. "Travel" is state of charge moved, so a full cycle is 2.
 CONSTANTS = {
     "voltage_noise_v": 0.0015,  # white noise of a cell's reading
     "offset_drift_s": 30 * DAY_S,  # in which the current sensor's offset may change altogether
     "slow_travel": 0.3,  # over which the open-circuit curve's error stays alike
-    "slow_time_s": 130000.0,  # likewise at rest
-    "fast_time_s": 350.0,  # over which the fast model error stays alike
+    "slow_time_s": 1.5 * DAY_S,  # likewise at rest
+    "fast_time_s": 350.0,  # readings under load closer together than this share one vote
     "transient_time_s": 350.0,  # over which unexplained polarisation lasts
-    "resistance_travel": 0.1,  # over which resistance may change by its whole prior error
+    "resistance_travel": 0.1,  # over which the error of the resistance may change altogether
+    "hysteresis_travel": 16.0,  # likewise for the branch of the hysteresis
     "wear_travel": 40.0,  # likewise for the capacities
-    "error_per_k": 0.02,  # growth of the model's errors for each kelvin colder than the file has seen
+    "cold_error_v_per_k": 0.0002,  # added to the curve's error for each kelvin below 15 °C
+    "strange_error_v_per_k": 0.0004,  # and for each kelvin outside what the cell file has seen
+    "error_per_k": 0.02,  # growth of the errors under load, for each such kelvin
+    "earlier_load_c": 0.38,  # the unknown load before a start, as a C-rate
+    "start_branch": 0.5,  # how far a start under load is taken to be towards that load's branch of the hysteresis
+    "start_branch_error": 0.5,
+    "bend_share": 2.0,  # of the variance that the sigma points' line misses, taken to last
+    "distrust": 1.2,  # how far a misfit under load casts doubt on the open-circuit curve
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
-    "tied": 0.0, "bend_share": 2.0, "distrust": 1.2, "load_error": 0.007, "hysteresis_noise": 0.06, "seed_widen": 3.0, "absorb": 1.0, "absorb_mean": 1.0, "offset_ohm": 1.3, "steep_error": 0.05, "entropy_error_v_per_k": 0.0004, "cold_error_v_per_k": 2e-4, "past_c": 0.38, "start_branch": 0.5, "start_variance": 0.25,
 }
-RATES = {"m_ocv": 1.6,"m_soc": 0.15,"m_fast": 1.0,"m_drop": 1.0,"m_lag": 2.5,"m_cap": 0.6,
+RATES = {"m_ocv": 1.6, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.6, "m_empty": 0.4, "m_fresh": 1.0,
     "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
+    "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC
+    "load_error": 0.007,  # lasting error, as a share of the usual drop
+    "resistance_shift": 0.05,  # sideways error of the resistance's curve, in SOC
 }
 FULL_SOC = 0.99
 
@@ -37,39 +48,46 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
     half_step = SOC_GRID[1] / 2
     above, below = np.minimum(SOC_GRID + half_step, 1.0), np.maximum(SOC_GRID - half_step, 0.0)
     slope_v = (cell.ocv_v(above) - cell.ocv_v(below)) / (above - below)
-    (low_n, high_n), (low_p, high_p) = cell.stoichiometries([0.15, 0.85])
-    lead_n_v_per_ah = -np.diff(cell.negative.potential_v([low_n, high_n]))[0] / (0.7 * capacity_ah)
-    lead_p_v_per_ah = np.diff(cell.positive.potential_v([low_p, high_p]))[0] / (0.7 * capacity_ah)
-    steady_lead_n_h, steady_lead_p_h = (e.diffusion_time_s / (15 * 3600) for e in (cell.negative, cell.positive))
-    diffusion_ohm = lead_n_v_per_ah * steady_lead_n_h + lead_p_v_per_ah * steady_lead_p_h
-    total_ohm = model["ohmic_ohm"] + model["lag_ohm"].sum(axis=0)
+    # Full is where the curve ends, so it cannot shift there.
+    shift_v = RATES["curve_shift"] * slope_v * np.minimum(20 * (1 - SOC_GRID), 1.0)
+
+    middle_n, middle_p = cell.stoichiometries([0.15, 0.85])
+    lead_n_v_per_ah = -np.diff(cell.negative.potential_v(middle_n))[0] / (0.7 * capacity_ah)
+    lead_p_v_per_ah = np.diff(cell.positive.potential_v(middle_p))[0] / (0.7 * capacity_ah)
+    diffusion_v_s_per_ah = lead_n_v_per_ah * cell.negative.diffusion_time_s + lead_p_v_per_ah * cell.positive.diffusion_time_s
+    lags_ohm = model["lag_ohm"].sum(axis=0)
+    ohmic_ohm, lagged_ohm = pulse_resistance_ohm(cell), float(np.median(lags_ohm) + diffusion_v_s_per_ah / (15 * 3600))
+    steepness = np.gradient(model["ohmic_ohm"] + lags_ohm, SOC_GRID) / (ohmic_ohm + lagged_ohm)
     return {
         **CONSTANTS,
         "offset_a": RATES["offset_c"] * capacity_ah,
         "count_noise_ah2_per_s": (RATES["count_noise_per_hour"] * capacity_ah) ** 2 / 3600,
-        "tail_a": RATES["tail_c"] * capacity_ah,
-        "full_v": float(cell.ocv_v(FULL_SOC) + model["hysteresis_v"][-1]),
-        "ocv_slope_v": slope_v,
-        "resistance_slope": np.gradient(total_ohm, SOC_GRID) / (pulse_resistance_ohm(cell) + np.median(model["lag_ohm"].sum(axis=0)) + diffusion_ohm),
-        "mean_ocv_v": cell.ocv_v(np.outer(SOC_GRID, np.linspace(0.0, 1.0, 101))).mean(axis=1),
-        "ocv_error_v": np.hypot(RATES["m_ocv"] * cell.over_soc(error.ocv_v), RATES["m_soc"] * error.soc * slope_v * np.minimum(20 * (1 - SOC_GRID), 1.0)),
-        "ohmic_ohm": pulse_resistance_ohm(cell),
-        "lagged_ohm": float(np.median(model["lag_ohm"].sum(axis=0)) + diffusion_ohm),
-        "lead_n_v_per_ah": lead_n_v_per_ah,
-        "lead_p_v_per_ah": lead_p_v_per_ah,
+        "ocv_error_v": np.hypot(RATES["m_ocv"] * cell.over_soc(error.ocv_v), shift_v),
+        "load_error": np.hypot(RATES["load_error"], RATES["resistance_shift"] * steepness),
         "fast_floor_v": error.floor_v,
         "fast_error": RATES["m_fast"] * error.fast,
         "drop_error": RATES["m_drop"] * error.polarisation,
         "ohmic_error": error.resistance,
         "lagged_error": RATES["m_lag"] * error.resistance,
         "capacity_error": RATES["m_cap"] * error.capacity,
+        "fresh_error": RATES["m_fresh"] * error.capacity,
+        "empty_error": RATES["m_empty"] * error.capacity,
         "known_from_c": error.from_c,
         "known_to_c": error.to_c,
+        "ocv_slope_v": slope_v,
+        "mean_ocv_v": cell.ocv_v(np.outer(SOC_GRID, np.linspace(0.0, 1.0, 101))).mean(axis=1),
+        "resistance_factor": np.array([pulse_resistance_ohm(cell, at_c) for at_c in TEMPERATURE_GRID_C]) / ohmic_ohm,
+        "ohmic_ohm": ohmic_ohm,
+        "lagged_ohm": lagged_ohm,  # what a lasting load adds to that
+        "lead_n_v_per_ah": lead_n_v_per_ah,
+        "lead_p_v_per_ah": lead_p_v_per_ah,
+        "full_v": float(cell.ocv_v(FULL_SOC) + model["hysteresis_v"][-1]),
+        "tail_a": RATES["tail_c"] * capacity_ah,
     }
 
 
-def pulse_resistance_ohm(cell: Cell) -> float:
-    """The drop for each amp, one second into a 1C discharge from rest at half charge and 25 °C."""
+def pulse_resistance_ohm(cell: Cell, temperature_c: float = 25.0) -> float:
+    """The drop for each amp, one second into a 1C discharge from rest at half charge."""
     current_a = np.array([0.0, cell.capacity_ah])
-    voltage_v, _ = Simulation(cell, 0.5).run(np.array([0.0, 1.0]), current_a, np.full(2, 25.0))
+    voltage_v, _ = Simulation(cell, 0.5).run(np.array([0.0, 1.0]), current_a, np.full(2, temperature_c))
     return float((voltage_v[0] - voltage_v[1]) / current_a[1])

@@ -4,11 +4,11 @@
 #define BMS_AWTLS_H
 
 typedef struct {
-    double sums[6];   /* xx, xy and yy over the variance of y, then the same over the variance of x */
-    double scale;     /* on y, which makes the two variances alike as the approximation needs */
-    double pairs;     /* how many count after forgetting */
+    double sums[6]; /* xx, xy and yy over the variance of y, then the same over the variance of x */
+    double scale;   /* on y, which makes the two variances alike as the approximation needs */
+    double pairs;   /* how many count after forgetting */
     double slope, variance;
-    double misfit;    /* the merit for each degree of freedom; well above 1 means that the variances are too small */
+    double misfit; /* the merit for each degree of freedom; well above 1 means that the variances are too small */
     double anchor_theta, anchor_variance; /* where the open window began; a variance of 0 means nowhere yet */
     double charge, charge_variance;       /* counted since then, over the file's capacity */
 } bms_awtls;

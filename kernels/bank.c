@@ -7,9 +7,9 @@
 #define BIAS BMS_BANK_BIAS
 #define OHMIC BMS_BANK_OHMIC
 
-#define VOTE_S 4.0           /* residuals closer together than this are taken to repeat each other */
-#define MEMORY_VOTES 100.0   /* evidence fades back to the prior over this many */
-#define LOG_FLOOR (-12.0)    /* below the leader, so that any condition can come back */
+#define VOTE_S 4.0         /* residuals closer together than this are taken to repeat each other */
+#define MEMORY_VOTES 100.0 /* evidence fades back to the prior over this many */
+#define LOG_FLOOR (-12.0)  /* below the leader, so that any condition can come back */
 #define LOG_PRIOR_OTHER (-4.5)
 #define HEALTHY_ALLOWANCE 1.0 /* another condition must fit better by this many variances to gain on healthy */
 #define UNKNOWN_LOSS 6.0      /* "unknown" gains on any condition whose residual exceeds this many variances */
@@ -69,8 +69,8 @@ void bms_bank_reset(bms_bank *bank, int cell, const bms_conditions *conditions)
 void bms_bank_place(bms_bank *bank, int cell, double soc, double variance)
 {
     const double start[BMS_BANK_STATES] = {[SOC] = soc};
-    const double variances[BMS_BANK_STATES] = {[SOC] = smaller(variance, square(0.05)), [BIAS] = square(0.02),
-                                               [OHMIC] = square(OHMIC_TOLERANCE)};
+    const double variances[BMS_BANK_STATES] = {
+        [SOC] = smaller(variance, square(0.05)), [BIAS] = square(0.02), [OHMIC] = square(OHMIC_TOLERANCE)};
     for (bms_observer *observer = bank->observer; observer < bank->observer + BMS_MAX_CONDITIONS; observer++)
         for (int i = 0; i < BMS_BANK_STATES; i++) {
             X(i) = start[i];
@@ -96,11 +96,10 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
     FOR_EACH_CELL(cell, readings->count) {
         double soc = cells->soc[cell], current_a = readings->current_a[cell];
         double lagged_v = lagged_drop_v(model, moment->lag_a, soc);
-        double ohmic_v = tuning->ohmic_ohm * readings->ohmic[cell] * current_a;
-        common->unexplained_v[cell] =
-            readings->voltage_v[cell] + lagged_v +
-            readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
-            resting_shift_v(model, moment, soc);
+        double ohmic_v = tuning->ohmic_ohm * moment->resistance_factor * current_a;
+        common->unexplained_v[cell] = readings->voltage_v[cell] + lagged_v +
+                                      readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
+                                      resting_shift_v(model, moment, soc);
         common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
                                  square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v));
         common->ohmic_v[cell] = ohmic_v;
@@ -148,7 +147,8 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
             cells->theta_p_full[cell] + (cells->capacity_ah[cell] - left_ah + lead_p_ah) * common->per_ah_p[cell];
         double drive_n = readings->negative_per_a[cell] * slowness_n * common->per_ah_n[cell] * current_a;
         double drive_p = readings->positive_per_a[cell] * slowness_p * common->per_ah_p[cell] * current_a;
-        double volts_by[BMS_BANK_STATES] = {[SOC] = common->slope_v[cell], [BIAS] = 1.0, [OHMIC] = -common->ohmic_v[cell]};
+        double volts_by[BMS_BANK_STATES] = {
+            [SOC] = common->slope_v[cell], [BIAS] = 1.0, [OHMIC] = -common->ohmic_v[cell]};
         double residual_v = common->unexplained_v[cell] - ocp_v(&model->positive, surface_p) +
                             ocp_v(&model->negative, surface_n) - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
                             readings->kinetic_v[cell] * (kinetics(drive_n, surface_n) + kinetics(drive_p, surface_p));
@@ -156,14 +156,16 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
         double shared[BMS_BANK_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_BANK_STATES) {
             shared[i] = 0.0;
-            FOR_RANGE(j, 0, BMS_BANK_STATES) shared[i] += P(i, j) * volts_by[j];
+            FOR_RANGE(j, 0, BMS_BANK_STATES)
+                shared[i] += P(i, j) * volts_by[j];
             state_v2 += volts_by[i] * shared[i];
         }
         double weight = readings->present[cell] /
                         larger(state_v2 + common->noise_v2[cell] * common->sharing[cell], 0.01 * square(residual_v));
         FOR_RANGE(i, 0, BMS_BANK_STATES) {
             X(i) += shared[i] * weight * residual_v;
-            FOR_RANGE(j, 0, BMS_BANK_STATES) P(i, j) -= shared[i] * shared[j] * weight;
+            FOR_RANGE(j, 0, BMS_BANK_STATES)
+                P(i, j) -= shared[i] * shared[j] * weight;
         }
         X(OHMIC) = clamp(X(OHMIC), -tolerance, tolerance);
         loss[cell] = smaller(square(residual_v) / (state_v2 + common->noise_v2[cell]), LARGEST_LOSS);
@@ -174,7 +176,7 @@ BMS_INLINE void vote(double *log_weight, int count, const double *votes, const d
                      double prior)
 {
     FOR_EACH_CELL(cell, count)
-    log_weight[cell] += votes[cell] * (0.5 * (allowance - loss[cell]) + (prior - log_weight[cell]) / MEMORY_VOTES);
+        log_weight[cell] += votes[cell] * (0.5 * (allowance - loss[cell]) + (prior - log_weight[cell]) / MEMORY_VOTES);
 }
 
 BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bms_readings *readings, double interval_s,
@@ -193,7 +195,8 @@ BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bm
         vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_ALLOWANCE : 0.0,
              log_prior(index));
     }
-    FOR_EACH_CELL(cell, readings->count) loss[cell] = UNKNOWN_LOSS;
+    FOR_EACH_CELL(cell, readings->count)
+        loss[cell] = UNKNOWN_LOSS;
     vote(bank->log_weight[conditions->count], readings->count, common.votes, loss, 0.0, LOG_PRIOR_OTHER);
     normalise(bank, 0, readings->count, conditions->count + 1);
 }

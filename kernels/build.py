@@ -6,7 +6,8 @@ from pathlib import Path
 from cffi import FFI
 
 FOLDER = Path("kernels")
-HEADERS = ["model.h", "tick.h", "spkf.h", "awtls.h", "lithium.h", "bank.h", "pack.h"]  # in order of dependence
+# In order of dependence.
+HEADERS = "model.h tick.h spkf.h awtls.h lithium.h resistance.h event.h window.h bank.h pack.h".split()  # noqa: SIM905
 FLAGS = ["-std=c11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 
 

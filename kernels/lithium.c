@@ -47,6 +47,7 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
     double p_by_amount = model->fresh.lithium_ah * per_ah_p, p_by_theta = -model->fresh.negative_ah * per_ah_p;
     double soc_per_theta = model->fresh.negative_ah / model->fresh.capacity_ah;
     double kept = fast_exp(-span.travel / tuning->slow_travel - span.dt_s / tuning->slow_time_s);
+    double growth = 1.0 + 0.2 * span.travel;
     /* This filter has no state for the sensor's offset, so an hour's worth of it counts as noise every hour. */
     double count_variance =
         square(per_ah_n) * (span.charge_variance_ah2 + square(tuning->offset_a) * span.dt_s / SECONDS_PER_HOUR);
@@ -65,22 +66,20 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
         double current_a = readings->current_a[cell], theta_p = p_by_amount * X(AMOUNT) + p_by_theta * X(THETA);
         double surface_n = X(THETA) - moment->lead_n_ah * per_ah_n, surface_p = theta_p + moment->lead_p_ah * per_ah_p;
         double soc = (X(THETA) - model->fresh.theta_n_empty) * soc_per_theta;
-        double drop_v = readings->kinetic_v[cell] * (kinetics(readings->negative_per_a[cell] * current_a, surface_n) +
-                                                     kinetics(readings->positive_per_a[cell] * current_a, surface_p)) +
-                        readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a +
+        double drop_v = prompt_drop_v(model, rates_of(readings, cell), current_a, soc, surface_n, surface_p, 1.0, 1.0) +
                         lagged_drop_v(model, moment->lag_a, soc);
         double slope_n_v = slope_v(&model->negative, surface_n), slope_p_v = slope_v(&model->positive, surface_p);
         double volts_by[BMS_LITHIUM_STATES] = {slope_p_v * p_by_theta - slope_n_v, slope_p_v * p_by_amount,
                                                over_soc(tuning->ocv_error_v, soc)};
-        double innovation_v =
-            readings->voltage_v[cell] - ocp_v(&model->positive, surface_p) + ocp_v(&model->negative, surface_n) +
-            drop_v - volts_by[SLOW] * X(SLOW) -
-            resting_shift_v(model, moment, soc);
+        double innovation_v = readings->voltage_v[cell] - ocp_v(&model->positive, surface_p) +
+                              ocp_v(&model->negative, surface_n) + drop_v - volts_by[SLOW] * X(SLOW) -
+                              resting_shift_v(model, moment, soc);
 
         double shared[BMS_LITHIUM_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_LITHIUM_STATES) {
             shared[i] = 0.0;
-            FOR_RANGE(j, 0, BMS_LITHIUM_STATES) shared[i] += P(i, j) * volts_by[j];
+            FOR_RANGE(j, 0, BMS_LITHIUM_STATES)
+                shared[i] += P(i, j) * volts_by[j];
             state_v2 += volts_by[i] * shared[i];
         }
         double error_v2 = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
@@ -91,10 +90,13 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
         double weight = readings->present[cell] / variance_v2;
         FOR_RANGE(i, 0, BMS_LITHIUM_STATES) {
             X(i) += shared[i] * weight * innovation_v;
-            FOR_RANGE(j, 0, BMS_LITHIUM_STATES) P(i, j) -= shared[i] * shared[j] * weight;
+            FOR_RANGE(j, 0, BMS_LITHIUM_STATES)
+                P(i, j) -= shared[i] * shared[j] * weight;
         }
         X(AMOUNT) = clamp(X(AMOUNT), 0.3, 1.3);
-        filter->least_error[cell] =
+        double least_error =
             smaller(sqrt(error_v2 + square(volts_by[SLOW])) / larger(fabs(volts_by[AMOUNT] * X(AMOUNT)), 1e-9), 1.0);
+        /* The best of the recent operating points is what the estimate rests on. */
+        filter->least_error[cell] = smaller(filter->least_error[cell] * growth, least_error);
     }
 }

@@ -3,6 +3,7 @@
 #define BMS_MATHS_H
 
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 

@@ -120,8 +120,7 @@ static void thermal_step(const bms_thermal *thermal, bms_cell *cell, double dt_s
     cell->history.core_rise_k = core_c - cell->surface_c;
 }
 
-void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a,
-                    double ambient_c)
+void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a, double ambient_c)
 {
     for (bms_cell *cell = cells; cell < cells + count; cell++)
         thermal_step(&model->thermal, cell, dt_s, electrical_step(model, cell, dt_s, current_a), ambient_c);

@@ -23,7 +23,7 @@ BMS_INLINE double inside_c_of(double surface_c, const bms_history *history)
 
 /* Everything in the voltage that depends on temperature at once, without a lag. */
 typedef struct {
-    double kinetic_v;                              /* 2RT/F */
+    double kinetic_v;                             /* 2RT/F */
     double negative_per_a, positive_per_a, ohmic; /* 1 / exchange current, twice; and the factor on ohmic resistance */
 } rates;
 
@@ -54,7 +54,8 @@ BMS_INLINE void diffusion_step(const bms_electrode *electrode, double *modes_ah,
 {
     double time_s = electrode->diffusion_time_s * fast_exp(electrode->diffusion_k * coldness) / diffusivity_ratio;
     double steady_ah = current_a * time_s * (1.0 / (15.0 * SECONDS_PER_HOUR)), elapsed = dt_s / time_s;
-    BMS_INDEPENDENT for (int mode = 0; mode < BMS_MODES; mode++) {
+    BMS_INDEPENDENT for (int mode = 0; mode < BMS_MODES; mode++)
+    {
         double target_ah = MODE_SHARE[mode] * steady_ah;
         modes_ah[mode] = target_ah + fast_exp(-MODE_RATE[mode] * elapsed) * (modes_ah[mode] - target_ah);
     }
@@ -63,7 +64,8 @@ BMS_INLINE void diffusion_step(const bms_electrode *electrode, double *modes_ah,
 BMS_INLINE double sum_of_modes(const double *modes)
 {
     double sum = 0.0;
-    FOR_RANGE(mode, 0, BMS_MODES) sum += modes[mode];
+    FOR_RANGE(mode, 0, BMS_MODES)
+        sum += modes[mode];
     return sum;
 }
 
@@ -74,10 +76,27 @@ BMS_INLINE double kinetics(double drive, double surface_theta)
     return fast_asinh(0.25 * drive / sqrt(sites));
 }
 
+/* The drops that follow the current at once. Lost material takes its share of the reacting surface with it, so each
+ * `gain` is the file's electrode capacity over the present one. */
+BMS_INLINE double prompt_drop_v(const bms_model *model, rates rate, double current_a, double soc, double surface_n,
+                                double surface_p, double gain_n, double gain_p)
+{
+    return rate.kinetic_v * (kinetics(rate.negative_per_a * gain_n * current_a, surface_n) +
+                             kinetics(rate.positive_per_a * gain_p * current_a, surface_p)) +
+           rate.ohmic * over_soc(model->ohmic_ohm, soc) * current_a;
+}
+
+BMS_INLINE rates rates_of(const bms_readings *readings, int cell)
+{
+    return (rates){readings->kinetic_v[cell], readings->negative_per_a[cell], readings->positive_per_a[cell],
+                   readings->ohmic[cell]};
+}
+
 BMS_INLINE double lagged_drop_v(const bms_model *model, const double *lag_a, double soc)
 {
     double drop_v = 0.0;
-    FOR_RANGE(lag, 0, BMS_LAGS) drop_v += over_soc(model->lag_ohm[lag], soc) * lag_a[lag];
+    FOR_RANGE(lag, 0, BMS_LAGS)
+        drop_v += over_soc(model->lag_ohm[lag], soc) * lag_a[lag];
     return drop_v;
 }
 
@@ -90,7 +109,8 @@ BMS_INLINE double hysteresis_factor(const bms_model *model, double inside_c)
 BMS_INLINE double hysteresis_branch(const bms_model *model, const bms_history *history, double factor)
 {
     double branch = 0.0;
-    FOR_RANGE(loop, 0, BMS_LOOPS) branch += model->loop_share[loop] * history->loop[loop];
+    FOR_RANGE(loop, 0, BMS_LOOPS)
+        branch += model->loop_share[loop] * history->loop[loop];
     return 1.0 + factor * (branch - 1.0);
 }
 
@@ -109,6 +129,17 @@ BMS_INLINE double theta_n_at(const bms_balance *balance, double soc)
 BMS_INLINE double theta_p_at(const bms_balance *balance, double soc)
 {
     return balance->theta_p_empty + soc * (balance->theta_p_full - balance->theta_p_empty);
+}
+
+/* Each amount is over the cell file's. They are held to what a cell can be. */
+BMS_INLINE bms_balance balance_with(const bms_model *model, double negative, double positive, double lithium)
+{
+    bms_balance balance = {.negative_ah = model->fresh.negative_ah * clamp(negative, 0.2, 2.0),
+                           .positive_ah = model->fresh.positive_ah * clamp(positive, 0.2, 2.0)};
+    balance.lithium_ah =
+        smaller(model->fresh.lithium_ah * larger(lithium, 0.2), 0.98 * (balance.negative_ah + balance.positive_ah));
+    bms_balance_solve(model, &balance);
+    return balance;
 }
 
 BMS_INLINE double ocv_v(const bms_model *model, const bms_balance *balance, double soc)

@@ -1,16 +1,17 @@
 /* One tick: check the inputs, advance what the cells share, then run each estimator over each block. */
 #include "pack_terms.h"
 
-#define LARGEST_C_RATE 100.0   /* a larger current is a sensor's error */
-#define UNKNOWN_C_RATE 0.3     /* the standard deviation of a current that is not measured */
-#define LONG_STEP_S 1800.0     /* the longer a step, the less its current can be trusted as a mean */
+#define LARGEST_C_RATE 100.0 /* a larger current is a sensor's error */
+#define UNKNOWN_C_RATE 0.3   /* the standard deviation of a current that is not measured */
+#define LONG_STEP_S 1800.0   /* the longer a step, the less its current can be trusted as a mean */
 #define TREND_S 120.0
 #define USUAL_S 600.0
 #define ELECTRODE_INTERVAL_S 4.95
 #define LITHIUM_INTERVAL_S 4.95
 #define BANK_INTERVAL_S 0.95
 #define REFRESH_S 30.0
-#define UNKNOWN_WEAR 0.1 /* the prior of the estimators that look for wear */
+#define COOL_C 15.0
+#define LARGEST_UNCOUNTED 0.005 /* of the capacity; more ends the window */
 #define LOST_AFTER_READINGS 5.0
 #define LOST_AFTER_S 20.0
 #define GIVEN_SOC_ERROR 0.02
@@ -25,7 +26,7 @@ void bms_pack_reset(bms_pack *pack, double soc)
 {
     const bms_setup *setup = pack->setup;
     bms_tick tick = tick_of(setup);
-    *pack->shared = (bms_shared){.inside_c = REFERENCE_C};
+    *pack->shared = (bms_shared){.inside_c = REFERENCE_C, .unsettled = 1.0};
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
         memset(block, 0, sizeof *block);
@@ -35,6 +36,8 @@ void bms_pack_reset(bms_pack *pack, double soc)
             bms_awtls_reset(&block->negative[cell], UNKNOWN_WEAR);
             bms_awtls_reset(&block->positive[cell], UNKNOWN_WEAR);
             bms_lithium_reset(&block->lithium, cell, UNKNOWN_WEAR);
+            bms_resistance_reset(&block->resistance, cell, &setup->tuning);
+            bms_event_reset(&block->event[cell]);
             bms_bank_reset(&block->bank, cell, &setup->conditions);
             block->temperature_c[cell] = REFERENCE_C;
             block->belief_variance[cell] = 1.0;
@@ -44,7 +47,7 @@ void bms_pack_reset(bms_pack *pack, double soc)
                 bms_spkf_place(filter, cell, &setup->model, &wear, soc, 0.0);
                 block->belief_variance[cell] = square(GIVEN_SOC_ERROR);
             }
-            bms_health_refresh(setup, block, cell);
+            bms_health_reset(setup, block, cell);
         }
     }
     bms_pack_report(pack);
@@ -57,11 +60,13 @@ static void doubt_the_soc(bms_pack *pack, double soc_error)
     bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
     shared->history.core_rise_k = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
     shared->bank_history = (bms_bank_history){0};
+    bms_health_interrupt(pack);
     for (int index = 0; index < block_count(pack->setup); index++)
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++) {
             bms_block *block = &pack->blocks[index];
             block->belief_variance[cell] = smaller(block->belief_variance[cell] + square(soc_error), 1.0);
             block->negative[cell].anchor_variance = block->positive[cell].anchor_variance = 0.0;
+            block->resistance.pace.since_s[cell] = BMS_GAP_S;
         }
 }
 
@@ -96,12 +101,13 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
     if (isnan(current_a)) {
         double before_h = shared->unknown_current_s / SECONDS_PER_HOUR;
         shared->unknown_current_s += dt_s;
-        variance_ah2 = square(UNKNOWN_C_RATE * capacity_ah) * (square(smaller(before_h + hours, 1.0)) -
-                                                               square(smaller(before_h, 1.0)));
+        variance_ah2 = square(UNKNOWN_C_RATE * capacity_ah) *
+                       (square(smaller(before_h + hours, 1.0)) - square(smaller(before_h, 1.0)));
         current_a = shared->offset_a;
     } else {
         shared->unknown_current_s = 0.0;
-        variance_ah2 = tuning->count_noise_ah2_per_s * dt_s + square(0.5 * current_a * hours * dt_s / (dt_s + LONG_STEP_S));
+        variance_ah2 =
+            tuning->count_noise_ah2_per_s * dt_s + square(0.5 * current_a * hours * dt_s / (dt_s + LONG_STEP_S));
     }
     int widest = model->loop_width_ah[1] > model->loop_width_ah[0];
     double true_a = current_a - shared->offset_a, loop_before = shared->history.loop[widest];
@@ -122,18 +128,22 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
     moment->hysteresis_branch = hysteresis_branch(model, history, moment->hysteresis_factor);
     moment->warmth_k = shared->inside_c - REFERENCE_C;
     moment->coldness_per_k = coldness_per_k(shared->inside_c);
-    double strangeness_k = larger(tuning->known_from_c - shared->inside_c, 0.0) +
-                           0.3 * larger(shared->inside_c - tuning->known_to_c, 0.0);
-    moment->strangeness_k = fabs(shared->inside_c - clamp(shared->inside_c, tuning->known_from_c, tuning->known_to_c));
-    moment->doubt = 1.0 + tuning->error_per_k * strangeness_k;
+    moment->resistance_factor =
+        lookup(tuning->resistance_factor, BMS_TEMPERATURE_POINTS, (shared->inside_c + 50.0) / 150.0);
+    double colder_k = larger(tuning->known_from_c - shared->inside_c, 0.0);
+    double hotter_k = larger(shared->inside_c - tuning->known_to_c, 0.0);
+    moment->doubt = 1.0 + tuning->error_per_k * (colder_k + 0.3 * hotter_k);
+    moment->weather_error_v = tuning->strange_error_v_per_k * (colder_k * moment->doubt + hotter_k) +
+                              tuning->cold_error_v_per_k * larger(COOL_C - shared->inside_c, 0.0);
 
     double soc = pack->estimate->soc;
-    double lagged_v = lagged_drop_v(model, history->lag_a, soc) +
-                      tuning->lead_n_v_per_ah * moment->lead_n_ah + tuning->lead_p_v_per_ah * moment->lead_p_ah;
-    double prompt_v = tuning->ohmic_ohm * fast_exp(model->ohmic_k * moment->coldness_per_k) * true_a;
+    double lagged_v = lagged_drop_v(model, history->lag_a, soc) + tuning->lead_n_v_per_ah * moment->lead_n_ah +
+                      tuning->lead_p_v_per_ah * moment->lead_p_ah;
+    double prompt_v = tuning->ohmic_ohm * moment->resistance_factor * true_a;
     core_rise_step(&model->thermal, &shared->history, dt_s, true_a * (prompt_v + lagged_v));
     shared->usual_drop_v += usual_share * (prompt_v + lagged_v - shared->usual_drop_v);
     moment->usual_drop_v = shared->usual_drop_v;
+    moment->lagged_v = lagged_v;
     tick.span = (bms_span){
         .dt_s = dt_s,
         .charge_ah = current_a * hours,
@@ -142,6 +152,11 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
         .saturation = 0.5 * fabs(wanted_move - (history->loop[widest] - loop_before)),
         .stress_v2s = square(lagged_v) * dt_s,
     };
+    shared->charge_ah += tick.span.charge_ah;
+    shared->travel += tick.span.travel;
+    shared->unsettled *= fast_exp(-3.0 * tick.span.saturation - tick.span.travel);
+    if (shared->unknown_current_s * UNKNOWN_C_RATE > LARGEST_UNCOUNTED * SECONDS_PER_HOUR)
+        bms_health_interrupt(pack);
     return tick;
 }
 
@@ -230,7 +245,7 @@ static void recognise_full(const bms_setup *setup, bms_block *block, const bms_t
     for (int cell = 0; cell < readings->count; cell++) {
         double before_s = block->tail_s[cell], current_a = readings->current_a[cell];
         double rested_v = readings->voltage_v[cell] +
-                          current_a * (tuning->ohmic_ohm + tuning->lagged_ohm) * readings->ohmic[cell];
+                          current_a * (tuning->ohmic_ohm + tuning->lagged_ohm) * tick->moment.resistance_factor;
         int full = readings->present[cell] > 0.0 ? rested_v >= tuning->full_v : before_s > 0.0;
         block->tail_s[cell] = full ? before_s + tick->span.dt_s : 0.0;
         if (readings->present[cell] == 0.0)
@@ -251,11 +266,12 @@ static void step_block(bms_pack *pack, bms_block *block, const bms_tick *tick, b
             waiting = 1;
         }
 
-    bms_spkf_step(&block->soc, tick, &trusted, 0.0, setup->tuning.tied > 0);
+    bms_spkf_step(&block->soc, tick, &trusted, 0.0);
+    bms_resistance_step(&block->resistance, tick, &trusted, block->soc.unloaded_v);
     block->electrode_charge_ah += tick->span.charge_ah - pack->shared->offset_a * tick->span.dt_s / SECONDS_PER_HOUR;
     block->electrode_charge_variance_ah2 += tick->span.charge_variance_ah2;
     double interval_s = waiting || setup->method == BMS_INTERCONNECTED_SPKF ? 0.0 : ELECTRODE_INTERVAL_S;
-    if (bms_spkf_step(&block->electrodes, tick, &trusted, interval_s, 0))
+    if (bms_spkf_step(&block->electrodes, tick, &trusted, interval_s))
         regress_electrodes(tick->model, block, readings->count);
     bms_lithium_step(&block->lithium, tick, &trusted, waiting ? 0.0 : LITHIUM_INTERVAL_S);
     bms_bank_step(&block->bank, tick, &trusted, waiting ? 0.0 : BANK_INTERVAL_S, &setup->conditions,
@@ -264,6 +280,11 @@ static void step_block(bms_pack *pack, bms_block *block, const bms_tick *tick, b
 
     const bms_spkf *filter = soc_filter(setup, block);
     for (int cell = 0; cell < readings->count; cell++) {
+        if (readings->present[cell] > 0.0) {
+            block->last_v[cell] = readings->voltage_v[cell];
+            block->last_a[cell] = readings->current_a[cell];
+            block->last_at_s[cell] = pack->shared->time_s;
+        }
         if (filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(OFF_SOC_ERROR));
         if (block->belief_variance[cell] > 0.0 && readings->present[cell] > 0.0)
@@ -294,11 +315,13 @@ static void step(bms_pack *pack, double dt_s, double current_a, const double *vo
         shared->bank_history = (bms_bank_history){0};
         step_histories(pack, 300.0, 0.5 * clamp(current_a, -0.7 * capacity_ah, 0.7 * capacity_ah));
         for (int loop = 0; loop < BMS_LOOPS; loop++)
-            shared->history.loop[loop] = shared->showing > 0 ? rested.loop[loop] : -setup->tuning.start_branch * clamp(current_a / (0.1 * capacity_ah), -1, 1);
+            shared->history.loop[loop] =
+                shared->showing > 0 ? rested.loop[loop]
+                                    : -setup->tuning.start_branch * clamp(current_a / (0.1 * capacity_ah), -1, 1);
     }
     bms_tick tick = advance(pack, dt_s, current_a);
 
-    int heard = shared->heard_s > 0.0, refresh = shared->time_s - shared->refreshed_s >= REFRESH_S;
+    int heard = 0, refresh = shared->time_s - shared->refreshed_s >= REFRESH_S;
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
         bms_readings readings;
@@ -322,25 +345,30 @@ static void step(bms_pack *pack, double dt_s, double current_a, const double *vo
         for (int loop = 0; loop < BMS_LOOPS; loop++)
             shared->history.loop[loop] += end * (copysign(1.0, pack->estimate->soc - 0.5) - shared->history.loop[loop]);
     }
-    if (heard)
+    if (heard || shared->heard_s > 0.0)
         shared->heard_s += larger(dt_s, 1e-6);
     bms_pack_report(pack);
     bms_show_soc(pack, &tick);
+    bms_health_collect(pack, &tick, current_a, heard);
 }
 
-void bms_pack_step(bms_pack *pack, double dt_s, double current_a, const double *voltages_v,
-                   const double *temperatures_c, const double *voltage_currents_a)
+int bms_pack_step(bms_pack *pack, double dt_s, double current_a, const double *voltages_v, const double *temperatures_c,
+                  const double *voltage_currents_a)
 {
     step(pack, dt_s, current_a, voltages_v, temperatures_c, 1, voltage_currents_a, 1);
+    return pack->window && pack->window->due;
 }
 
-void bms_pack_run(bms_pack *pack, int rows, const double *dt_s, const double *current_a, const double *voltages_v,
-                  const double *temperatures_c, int temperature_columns, bms_estimate *estimates)
+int bms_pack_run(bms_pack *pack, int rows, const double *dt_s, const double *current_a, const double *voltages_v,
+                 const double *temperatures_c, int temperature_columns, bms_estimate *estimates)
 {
     for (int row = 0; row < rows; row++) {
         step(pack, dt_s[row], current_a[row], voltages_v, temperatures_c, temperature_columns > 1, &current_a[row], 0);
         estimates[row] = *pack->estimate;
         voltages_v += pack->setup->cells;
         temperatures_c += temperature_columns;
+        if (pack->window && pack->window->due)
+            return row + 1;
     }
+    return rows;
 }

@@ -4,8 +4,11 @@
 
 #include "awtls.h"
 #include "bank.h"
+#include "event.h"
 #include "lithium.h"
+#include "resistance.h"
 #include "spkf.h"
+#include "window.h"
 
 enum {
     BMS_MAX_CELLS = 512,
@@ -13,7 +16,10 @@ enum {
 };
 
 /* Whose health is published. */
-typedef enum { BMS_DEFAULT, BMS_INTERCONNECTED_SPKF, BMS_LITHIUM_EKF } bms_method;
+typedef enum { BMS_DEFAULT, BMS_INTERCONNECTED_SPKF, BMS_LITHIUM_EKF, BMS_EVENT_FIT } bms_method;
+
+/* What wear changes, each over the cell file's. The first three are in the order of the window fit's unknowns. */
+enum { BMS_NEGATIVE, BMS_POSITIVE, BMS_LITHIUM, BMS_AMOUNTS, BMS_CAPACITY = BMS_AMOUNTS, BMS_MEASURES };
 
 /* Constant while the pack runs. */
 typedef struct {
@@ -21,7 +27,7 @@ typedef struct {
     bms_tuning tuning;
     bms_conditions conditions;
     bms_method method;
-    int cells;            /* that are measured */
+    int cells;             /* that are measured */
     int cells_per_reading; /* more than 1 where only the pack's voltage is known */
 } bms_setup;
 
@@ -29,50 +35,69 @@ typedef struct {
 typedef struct {
     bms_history history;
     bms_bank_history bank_history;
-    double time_s, heard_s; /* in all, and since the first reading */
+    double time_s, charge_ah, travel; /* running totals */
+    double heard_s;                   /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
     double trend_a, usual_a; /* the current over about two minutes, and over ten */
-    double usual_drop_v, inside_c, offset_a;
+    double usual_drop_v, inside_c, offset_a, unsettled;
     double soc_shown, showing;
+    double row_progress;                                /* towards the window's next row */
+    double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */
 } bms_shared;
 
-/* The published health of one block. Each `*_error` is a standard deviation. */
+/* The published health of one block, with its 95 % bounds. */
 typedef struct {
-    bms_lanes capacity_ah, negative_ah, positive_ah, lithium_ah;
-    bms_lanes capacity_error_ah, negative_error_ah, positive_error_ah, lithium_error_ah;
+    bms_lanes value[BMS_MEASURES], low[BMS_MEASURES], high[BMS_MEASURES];
+    bms_lanes fitted_low[BMS_MEASURES], fitted_high[BMS_MEASURES], fitted_capacity; /* by the last window fit */
+    bms_lanes electrode_lithium, electrode_capacity, lithium_capacity;              /* the other methods' own */
 } bms_health;
 
 /* The state of BMS_LANES cells. */
 typedef struct {
-    bms_spkf soc;        /* tied to the published health */
+    bms_spkf soc;        /* keeps close to the wear that it is told */
     bms_spkf electrodes; /* free to find its own, for the regressions */
     bms_awtls negative[BMS_LANES], positive[BMS_LANES];
     bms_lithium lithium;
+    bms_resistance resistance;
+    bms_event event[BMS_LANES];
     bms_bank bank;
     bms_bank_cells believed;
     bms_health health;
     bms_lanes temperature_c;
-    bms_lanes started;         /* 1 once the cell has had a reading */
-    bms_lanes belief_variance; /* above 0 while the SOC awaits a check against the next reading */
-    bms_lanes tail_s;          /* how long the cell has looked full */
+    bms_lanes last_v, last_a, last_at_s; /* each cell's latest reading */
+    bms_lanes started;                   /* 1 once the cell has had a reading */
+    bms_lanes belief_variance;           /* above 0 while the SOC awaits a check against the next reading */
+    bms_lanes tail_s;                    /* how long the cell has looked full */
     double electrode_charge_ah, electrode_charge_variance_ah2;
 } bms_block;
+
+/* The open window. The caller fits it when it is `due`, clears that, and empties it if it was `closed`. */
+typedef struct {
+    int row_count, due, closed;
+    double travel, fitted_travel; /* since it opened: until now, and until the last fit */
+    double travel_between_fits;   /* set by the caller; 0 fits only closed windows */
+    bms_window_row rows[BMS_WINDOW_ROWS];
+} bms_window;
 
 /* The pack's result. Every field is a column of `bms replay`; docs/outputs.md describes them. */
 typedef struct {
     double soc, soc_lo, soc_hi, soc_shown;
-    double capacity_ah, soh, resistance_ohm;
-    double lli, lam_n, lam_p, theta_n, theta_p;
+    double capacity_ah, soh, soh_lo, soh_hi, resistance_ohm;
+    double lli, lli_lo, lli_hi, lam_n, lam_n_lo, lam_n_hi, lam_p, lam_p_lo, lam_p_hi, theta_n, theta_p;
     double p_healthy, p_aged, p_over_discharged, p_over_charged, p_unknown;
     double energy_wh, time_to_empty_s, time_to_full_s, full_charge_wanted;
+    double usable_capacity_ah, imbalance_ah, weakest_cell, limiting_cell;
+    double cycles, life_cycles, life_cycles_lo, life_cycles_hi;
     double current_offset_a, model_voltage_v;
-    double lli_electrodes, lam_n_electrodes, lam_p_electrodes, lli_lithium_ekf;
+    double soh_window_fit, soh_electrodes, soh_lithium_ekf, soh_event_fit, soh_event_fit_normalised;
+    double lli_electrodes, lam_n_electrodes, lam_p_electrodes, electrode_misfit;
+    double lli_lithium_ekf, lli_least_error, resistance_event_fit_ohm;
     double ready;
 } bms_estimate;
 
 typedef struct {
     bms_lanes soc, soc_lo, soc_hi;
-    bms_lanes capacity_ah, soh, resistance_ohm;
+    bms_lanes capacity_ah, soh, soh_lo, soh_hi, resistance_ohm, lli, lam_n, lam_p;
     bms_lanes p_healthy, p_aged, p_over_discharged, p_over_charged, p_unknown;
 } bms_cell_estimates;
 
@@ -81,8 +106,23 @@ typedef struct {
     bms_shared *shared;
     bms_block *blocks;
     bms_estimate *estimate;
-    bms_cell_estimates *cell_estimates; /* one for each block */
+    bms_cell_estimates *cell_estimates;  /* one for each block */
+    bms_window *window;                  /* may be null, and then there is no window fit */
+    bms_window_reading *window_readings; /* BMS_WINDOW_ROWS for each cell */
 } bms_pack;
+
+/* One cell's amounts with their covariance. */
+typedef struct {
+    double mean[BMS_AMOUNTS], covariance[BMS_AMOUNTS][BMS_AMOUNTS];
+} bms_amounts;
+
+/* What a window fit found for one cell. */
+typedef struct {
+    bms_amounts window;   /* by itself */
+    bms_amounts combined; /* with the online estimators */
+    double credence;      /* how far to go over to that, from 0 to 1 */
+    double theta_p, theta_p_variance, offset_a;
+} bms_finding;
 
 /* `soc` is a belief to check against the first readings, or NaN for none. */
 void bms_pack_reset(bms_pack *pack, double soc);
@@ -91,15 +131,22 @@ void bms_pack_reset(bms_pack *pack, double soc);
 void bms_pack_wake(bms_pack *pack);
 
 /* `current_a` is the mean over the `dt_s` that ends now. The arrays have a value for each cell. NaN is a missing
- * value. */
-void bms_pack_step(bms_pack *pack, double dt_s, double current_a, const double *voltages_v,
-                   const double *temperatures_c, const double *voltage_currents_a);
+ * value. Returns whether the window is due. */
+int bms_pack_step(bms_pack *pack, double dt_s, double current_a, const double *voltages_v, const double *temperatures_c,
+                  const double *voltage_currents_a);
 
-/* Steps through the rows of a log, which has `temperature_columns` of 1 or one for each cell. */
-void bms_pack_run(bms_pack *pack, int rows, const double *dt_s, const double *current_a, const double *voltages_v,
-                  const double *temperatures_c, int temperature_columns, bms_estimate *estimates);
+/* Steps through the rows of a log, which has `temperature_columns` of 1 or one for each cell. Stops early when the
+ * window is due, and returns the number of rows done. */
+int bms_pack_run(bms_pack *pack, int rows, const double *dt_s, const double *current_a, const double *voltages_v,
+                 const double *temperatures_c, int temperature_columns, bms_estimate *estimates);
 
-/* Fills in the estimates from the state. `bms_pack_step` ends with this. */
+/* What the two online methods hold of each cell, for the window fit to be combined with. */
+void bms_pack_online_amounts(const bms_pack *pack, bms_amounts *electrodes, bms_amounts *lithium);
+
+/* Takes a finding for each cell. `last` is the last row of the window that was fitted. */
+void bms_pack_adopt(bms_pack *pack, const bms_finding *findings, const bms_window_row *last);
+
+/* Fills in the estimates from the state. Each function above ends with this. */
 void bms_pack_report(bms_pack *pack);
 
 #endif

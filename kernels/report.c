@@ -15,18 +15,26 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
     const bms_tuning *tuning = &setup->tuning;
     const bms_spkf *filter = soc_filter(setup, block);
     const bms_lanes *probability = (const bms_lanes *)block->bank.probability;
-    double per_ah = 1.0 / setup->model.fresh.capacity_ah;
+    const bms_health *health = &block->health;
     bms_charge charge;
     bms_spkf_charge(filter, count, &setup->model, &charge);
     FOR_EACH_CELL(cell, count) {
         double soc = charge.soc[cell], belief_variance = block->belief_variance[cell];
-        double margin = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(tuning->soc_floor));
+        /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
+        double floor =
+            tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(larger(filter->misfit[cell], 1.0));
+        double margin = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(floor));
         out->soc[cell] = clamp(soc, 0.0, 1.0);
         out->soc_lo[cell] = clamp(out->soc[cell] - margin, 0.0, 1.0);
         out->soc_hi[cell] = clamp(out->soc[cell] + margin, 0.0, 1.0);
-        out->capacity_ah[cell] = block->health.capacity_ah[cell];
-        out->soh[cell] = block->health.capacity_ah[cell] * per_ah;
-        out->resistance_ohm[cell] = tuning->ohmic_ohm * (1.0 + filter->state[BMS_OHMIC][cell]);
+        out->soh[cell] = health->value[BMS_CAPACITY][cell];
+        out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
+        out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
+        out->capacity_ah[cell] = out->soh[cell] * setup->model.fresh.capacity_ah;
+        out->lli[cell] = 1.0 - health->value[BMS_LITHIUM][cell];
+        out->lam_n[cell] = 1.0 - health->value[BMS_NEGATIVE][cell];
+        out->lam_p[cell] = 1.0 - health->value[BMS_POSITIVE][cell];
+        out->resistance_ohm[cell] = tuning->ohmic_ohm * (1.0 + block->resistance.added[cell]);
         out->p_healthy[cell] = probability[HEALTHY][cell];
         out->p_aged[cell] = probability[AGED][cell];
         out->p_over_discharged[cell] = probability[OVER_DISCHARGED][cell];
@@ -36,7 +44,8 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         block->believed.offset_a[cell] = filter->state[BMS_OFFSET][cell];
     }
     for (int index = NAMED_CONDITIONS; index <= setup->conditions.count; index++)
-        FOR_EACH_CELL(cell, count) out->p_unknown[cell] += probability[index][cell];
+        FOR_EACH_CELL(cell, count)
+            out->p_unknown[cell] += probability[index][cell];
 }
 
 /* The charge that can leave and enter a string: the least of its cells'. */
@@ -65,20 +74,36 @@ static void report_weakest(bms_pack *pack, int weakest)
     const bms_spkf *filter = soc_filter(pack->setup, block);
     bms_estimate *estimate = pack->estimate;
     int cell = weakest % BMS_LANES;
-    estimate->capacity_ah = block->health.capacity_ah[cell];
-    estimate->soh = estimate->capacity_ah / fresh->capacity_ah;
-    estimate->lli = 1.0 - block->health.lithium_ah[cell] / fresh->lithium_ah;
-    estimate->lam_n = 1.0 - block->health.negative_ah[cell] / fresh->negative_ah;
-    estimate->lam_p = 1.0 - block->health.positive_ah[cell] / fresh->positive_ah;
+    const bms_health *health = &block->health;
+    estimate->weakest_cell = weakest + 1;
+    estimate->soh = health->value[BMS_CAPACITY][cell];
+    estimate->soh_lo = health->low[BMS_CAPACITY][cell];
+    estimate->soh_hi = health->high[BMS_CAPACITY][cell];
+    estimate->capacity_ah = estimate->soh * fresh->capacity_ah;
+    estimate->lli = 1.0 - health->value[BMS_LITHIUM][cell];
+    estimate->lli_lo = 1.0 - health->high[BMS_LITHIUM][cell];
+    estimate->lli_hi = 1.0 - health->low[BMS_LITHIUM][cell];
+    estimate->lam_n = 1.0 - health->value[BMS_NEGATIVE][cell];
+    estimate->lam_n_lo = 1.0 - health->high[BMS_NEGATIVE][cell];
+    estimate->lam_n_hi = 1.0 - health->low[BMS_NEGATIVE][cell];
+    estimate->lam_p = 1.0 - health->value[BMS_POSITIVE][cell];
+    estimate->lam_p_lo = 1.0 - health->high[BMS_POSITIVE][cell];
+    estimate->lam_p_hi = 1.0 - health->low[BMS_POSITIVE][cell];
     estimate->theta_n = clamp(filter->state[BMS_THETA_N][cell], 0.0, 1.0);
     estimate->theta_p = clamp(filter->state[BMS_THETA_P][cell], 0.0, 1.0);
+
+    const bms_event *event = &block->event[cell];
+    estimate->soh_window_fit = health->fitted_capacity[cell];
+    estimate->soh_electrodes = health->electrode_capacity[cell];
+    estimate->soh_lithium_ekf = health->lithium_capacity[cell];
+    estimate->soh_event_fit = event->capacity;
+    estimate->soh_event_fit_normalised = event->accepted > 0.0 ? event->capacity / event->first_capacity : 1.0;
+    estimate->lli_electrodes = 1.0 - health->electrode_lithium[cell];
     estimate->lam_n_electrodes = 1.0 - block->negative[cell].slope;
     estimate->lam_p_electrodes = 1.0 - block->positive[cell].slope;
-    estimate->lli_electrodes =
-        1.0 - (block->electrodes.state[BMS_THETA_N][cell] * block->negative[cell].slope * fresh->negative_ah +
-               block->electrodes.state[BMS_THETA_P][cell] * block->positive[cell].slope * fresh->positive_ah) /
-                  fresh->lithium_ah;
+    estimate->electrode_misfit = larger(block->negative[cell].misfit, block->positive[cell].misfit);
     estimate->lli_lithium_ekf = 1.0 - block->lithium.state[BMS_LITHIUM_AMOUNT][cell];
+    estimate->lli_least_error = block->lithium.least_error[cell];
 }
 
 static void report_sickest(bms_pack *pack, int sickest)
@@ -98,6 +123,7 @@ void bms_pack_report(bms_pack *pack)
     bms_estimate *estimate = pack->estimate;
     reach middle = {INFINITY, INFINITY}, low = middle, high = middle;
     double least_ah = INFINITY, least_healthy = INFINITY, resistance_ohm = 0.0, offset_a = 0.0, model_v = 0.0;
+    double event_added = 0.0;
     int weakest = 0, sickest = 0, started = 0, heard = pack->shared->heard_s > 0.0;
 
     for (int index = 0; index < block_count(setup); index++) {
@@ -107,11 +133,14 @@ void bms_pack_report(bms_pack *pack)
         report_block(setup, block, count, out);
         for (int cell = 0; cell < count; cell++) {
             resistance_ohm += out->resistance_ohm[cell];
+            event_added += block->event[cell].added;
             offset_a += block->believed.offset_a[cell];
             model_v += soc_filter(setup, block)->expected_v[cell];
             if (heard && block->started[cell] == 0.0)
                 continue;
             started += heard;
+            if (out->soc[cell] * out->capacity_ah[cell] < middle.left_ah)
+                estimate->limiting_cell = index * BMS_LANES + cell + 1;
             narrow(&middle, out->soc[cell], out->capacity_ah[cell]);
             narrow(&low, out->soc_lo[cell], out->capacity_ah[cell]);
             narrow(&high, out->soc_hi[cell], out->capacity_ah[cell]);
@@ -132,11 +161,20 @@ void bms_pack_report(bms_pack *pack)
     estimate->soc_lo = smaller(soc_of(low), estimate->soc);
     estimate->soc_hi = larger(soc_of(high), estimate->soc);
     estimate->soc_shown = pack->shared->showing > 0.0 ? pack->shared->soc_shown : estimate->soc;
-    estimate->resistance_ohm = resistance_ohm * setup->cells_per_reading;
+    estimate->resistance_event_fit_ohm =
+        setup->tuning.ohmic_ohm * (setup->cells + event_added) * setup->cells_per_reading;
+    estimate->resistance_ohm =
+        setup->method == BMS_EVENT_FIT ? estimate->resistance_event_fit_ohm : resistance_ohm * setup->cells_per_reading;
+    estimate->usable_capacity_ah = middle.left_ah + middle.room_ah;
+    estimate->imbalance_ah = larger(estimate->capacity_ah - estimate->usable_capacity_ah, 0.0);
+    estimate->cycles = 0.5 * pack->shared->travel;
+    estimate->life_cycles = pack->shared->life_cycles;
+    estimate->life_cycles_lo = pack->shared->life_cycles_lo;
+    estimate->life_cycles_hi = pack->shared->life_cycles_hi;
     estimate->model_voltage_v = model_v * setup->cells_per_reading;
     estimate->current_offset_a = pack->shared->offset_a = offset_a / setup->cells;
-    estimate->energy_wh = middle.left_ah * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells *
-                          setup->cells_per_reading;
+    estimate->energy_wh =
+        middle.left_ah * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells * setup->cells_per_reading;
     estimate->time_to_empty_s = time_s(middle.left_ah, pack->shared->usual_a);
     estimate->time_to_full_s = time_s(middle.room_ah, -pack->shared->usual_a);
     estimate->full_charge_wanted = pack->shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;

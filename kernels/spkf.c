@@ -8,13 +8,16 @@
 BMS_INLINE void shear(bms_spkf *filter, int cell, int to, int from, double amount)
 {
     P(to, to) += amount * (2.0 * P(to, from) + amount * P(from, from));
-    FOR_RANGE(other, 0, BMS_STATES) if (other != to) P(to, other) += amount * P(from, other);
+    FOR_RANGE(other, 0, BMS_STATES)
+        if (other != to)
+            P(to, other) += amount * P(from, other);
 }
 
 BMS_INLINE void fade(bms_spkf *filter, int cell, int state, double kept, double added_variance)
 {
     X(state) *= kept;
-    FOR_RANGE(other, 0, BMS_STATES) P(state, other) *= kept;
+    FOR_RANGE(other, 0, BMS_STATES)
+        P(state, other) *= kept;
     P(state, state) = P(state, state) * kept + added_variance;
 }
 
@@ -34,7 +37,8 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
     double transient_v2 = (1.0 - square(transient_kept)) * doubt2 * square(tuning->drop_error) * span.stress_v2s /
                           larger(span.dt_s, 1e-9);
     double hysteresis_kept = fast_exp(-3.0 * span.saturation - span.travel);
-    double hysteresis_variance = (1.0 - square(hysteresis_kept)) * square(0.15) + tuning->hysteresis_noise * smaller(span.travel, 1.0);
+    double hysteresis_variance =
+        (1.0 - square(hysteresis_kept)) * square(0.15) + smaller(span.travel / tuning->hysteresis_travel, 1.0);
     double offset_share = smaller(span.dt_s / tuning->offset_drift_s, 1.0);
     double resistance_share = smaller(span.travel / tuning->resistance_travel, 1.0);
     double wear_share = smaller(span.travel / tuning->wear_travel, 1.0), wear_variance = square(tuning->capacity_error);
@@ -78,35 +82,20 @@ BMS_INLINE sigma_points spread(const bms_electrode *electrode, double surface_th
     return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / step, sqrt(2.0) * fabs(curve_v)};
 }
 
-/* Applies any gain, so the covariance takes the Joseph form. `shared` is the covariance of state and reading. */
-BMS_INLINE void correct(bms_spkf *filter, int cell, const double *gain, const double *shared, double variance,
-                        double innovation)
+/* `shared` is the covariance of state and reading, and `weight` one over the reading's variance, or 0 to ignore it. */
+BMS_INLINE void correct(bms_spkf *filter, int cell, const double *shared, double weight, double innovation)
 {
     FOR_RANGE(i, 0, BMS_STATES) {
-        X(i) += gain[i] * innovation;
-        double excess = gain[i] * variance - shared[i];
-        FOR_RANGE(j, i, BMS_STATES) P(i, j) += excess * gain[j] - gain[i] * shared[j];
+        double gain = shared[i] * weight;
+        X(i) += gain * innovation;
+        FOR_RANGE(j, i, BMS_STATES)
+            P(i, j) -= gain * shared[j];
     }
     X(BMS_GAIN_N) = clamp(X(BMS_GAIN_N), 0.6, 3.0);
     X(BMS_GAIN_P) = clamp(X(BMS_GAIN_P), 0.6, 3.0);
     X(BMS_OHMIC) = clamp(X(BMS_OHMIC), -0.95, 20.0);
     X(BMS_LAGGED) = clamp(X(BMS_LAGGED), -0.95, 20.0);
     X(BMS_HYSTERESIS) = clamp(X(BMS_HYSTERESIS), -2.0, 2.0);
-}
-
-/* The optimal gain, of which the share `tie` is replaced by one that makes the same correction to the SOC while it
- * conserves lithium and capacity. */
-BMS_INLINE void choose_gain(const charge_terms *charge, const double *shared, double weight, double tie, double *gain)
-{
-    double soc_gain = 0.0;
-    FOR_RANGE(i, 0, BMS_STATES) gain[i] = shared[i] * weight;
-    FOR_RANGE(i, 0, ELECTRODE_STATES) {
-        soc_gain += charge->soc_by[i] * gain[i];
-        gain[i] *= 1.0 - tie;
-    }
-    double moved_ah = tie * soc_gain * (charge->left_ah + charge->room_ah);
-    gain[BMS_THETA_N] += moved_ah / charge->ah_per_theta_n;
-    gain[BMS_THETA_P] -= moved_ah / charge->ah_per_theta_p;
 }
 
 /* Both electrodes' sigma points, at their particles' surfaces. */
@@ -125,40 +114,37 @@ BMS_INLINE electrode_pair spread_both(const bms_spkf *filter, int cell, const bm
                                (surface_p - filter->theta_p_full[cell]) * model->fresh.positive_ah);
     double reach_ah = larger(0.7 * to_end_ah, 0.005 * model->fresh.capacity_ah);
     return (electrode_pair){
-        surface_n, surface_p,
+        surface_n,
+        surface_p,
         spread(&model->negative, surface_n, P(BMS_THETA_N, BMS_THETA_N), reach_ah * per_ah_n),
         spread(&model->positive, surface_p, P(BMS_THETA_P, BMS_THETA_P), reach_ah * per_ah_p),
     };
 }
 
 BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, const bms_readings *restrict readings,
-                     const double *restrict stands_for_s, double tie)
+                     const double *restrict stands_for_s)
 {
     const bms_model *model = tick->model;
     const bms_tuning *tuning = tick->tuning;
     const bms_moment *moment = &tick->moment;
-    double lead_n = -moment->lead_n_ah / model->fresh.negative_ah, lead_p = moment->lead_p_ah / model->fresh.positive_ah;
-    double load_error_v = tuning->load_error * moment->doubt * moment->usual_drop_v;
-    double warmth_error_v = tuning->entropy_error_v_per_k * moment->strangeness_k + tuning->cold_error_v_per_k * larger(-moment->warmth_k - 10.0, 0.0);
+    double lead_n = -moment->lead_n_ah / model->fresh.negative_ah,
+           lead_p = moment->lead_p_ah / model->fresh.positive_ah;
+    double ohmic_ohm = tuning->ohmic_ohm * moment->resistance_factor, load_v = moment->doubt * moment->usual_drop_v;
 
     FOR_EACH_CELL(cell, readings->count) {
         charge_terms charge = charge_of(filter, cell, model);
         double current_a = readings->current_a[cell], present = readings->present[cell];
         electrode_pair before = spread_both(filter, cell, model, lead_n, lead_p);
-        double prompt_v =
-            readings->kinetic_v[cell] *
-                (kinetics(readings->negative_per_a[cell] * X(BMS_GAIN_N) * current_a, before.surface_n) +
-                 kinetics(readings->positive_per_a[cell] * X(BMS_GAIN_P) * current_a, before.surface_p)) +
-            readings->ohmic[cell] * over_soc(model->ohmic_ohm, charge.soc) * current_a;
+        double prompt_v = prompt_drop_v(model, rates_of(readings, cell), current_a, charge.soc, before.surface_n,
+                                        before.surface_p, X(BMS_GAIN_N), X(BMS_GAIN_P));
         double lagged_v = lagged_drop_v(model, moment->lag_a, charge.soc);
-        double ohmic_ohm = tuning->ohmic_ohm * readings->ohmic[cell];
         double bend_v2 = square(before.negative.bend_v + before.positive.bend_v);
 
         /* Where the curve's error grows, the added part is new and tells nothing about the old. */
         double distrust = larger(filter->misfit[cell] * tuning->distrust, 1.0);
-        double slow_v = sqrt(square(over_soc(tuning->ocv_error_v, charge.soc)) * distrust + square(load_error_v) +
-                             square(warmth_error_v) + tuning->bend_share * bend_v2 +
-                             square(tuning->steep_error * over_soc(tuning->resistance_slope, charge.soc) * moment->usual_drop_v));
+        double slow_v = sqrt(square(over_soc(tuning->ocv_error_v, charge.soc)) * distrust +
+                             square(over_soc(tuning->load_error, charge.soc) * load_v) +
+                             square(moment->weather_error_v) + tuning->bend_share * bend_v2);
         double slow_kept = smaller(filter->slow_v[cell] / slow_v, 1.0);
         fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));
         filter->slow_v[cell] = slow_v;
@@ -168,7 +154,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
             [BMS_THETA_P] = before.positive.slope_v,
             [BMS_GAIN_N] = -before.negative.slope_v * lead_n,
             [BMS_GAIN_P] = before.positive.slope_v * lead_p,
-            [BMS_OFFSET] = tuning->offset_ohm * (ohmic_ohm + tuning->lagged_ohm),
+            [BMS_OFFSET] = ohmic_ohm + tuning->lagged_ohm,
             [BMS_OHMIC] = -ohmic_ohm * current_a,
             [BMS_LAGGED] = -lagged_v,
             [BMS_HYSTERESIS] = over_soc(model->hysteresis_v, charge.soc) * moment->hysteresis_factor,
@@ -177,13 +163,15 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         };
         double resting_v = before.positive.mean_v - before.negative.mean_v;
         double expected_v = resting_v + resting_shift_v(model, moment, charge.soc) - prompt_v - lagged_v;
-        FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES) expected_v += volts_by[i] * X(i);
+        FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES)
+            expected_v += volts_by[i] * X(i);
         double innovation_v = readings->voltage_v[cell] - expected_v;
 
         double shared[BMS_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_STATES) {
             shared[i] = 0.0;
-            FOR_RANGE(j, 0, BMS_STATES) shared[i] += P(i, j) * volts_by[j];
+            FOR_RANGE(j, 0, BMS_STATES)
+                shared[i] += P(i, j) * volts_by[j];
             state_v2 += volts_by[i] * shared[i];
         }
         state_v2 = larger(state_v2, 0.0);
@@ -197,16 +185,18 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         double gate_v2 = square(tuning->gate) * (state_v2 + sensor_v2 + model_v2 + bend_v2);
         double accepted = square(innovation_v) <= gate_v2 ? present : 0.0;
 
-        double gain[BMS_STATES];
-        choose_gain(&charge, shared, accepted / variance_v2, tie, gain);
-        correct(filter, cell, gain, shared, variance_v2, innovation_v);
+        double weight = accepted / variance_v2;
+        double diffusion_v = volts_by[BMS_GAIN_N] * X(BMS_GAIN_N) + volts_by[BMS_GAIN_P] * X(BMS_GAIN_P);
+        double unloaded_v = readings->voltage_v[cell] + prompt_v + lagged_v - diffusion_v;
+        correct(filter, cell, shared, weight, innovation_v);
 
         /* The correction moves the sigma points and so the slopes. That is no news about the cell, and left alone it
          * would let the filter tell SOC from curve error on a plateau. The slow error takes up the difference. */
         electrode_pair after = spread_both(filter, cell, model, lead_n, lead_p);
-        double linear_v = resting_v, per_slow_v = tuning->absorb / slow_v;
-        FOR_RANGE(i, 0, ELECTRODE_STATES) linear_v += volts_by[i] * gain[i] * innovation_v;
-        X(BMS_SLOW) += tuning->absorb_mean * per_slow_v * (linear_v - after.positive.mean_v + after.negative.mean_v);
+        double linear_v = resting_v, per_slow_v = 1.0 / slow_v;
+        FOR_RANGE(i, 0, ELECTRODE_STATES)
+            linear_v += volts_by[i] * shared[i] * weight * innovation_v;
+        X(BMS_SLOW) += per_slow_v * (linear_v - after.positive.mean_v + after.negative.mean_v);
         shear(filter, cell, BMS_SLOW, BMS_THETA_N, per_slow_v * (after.negative.slope_v - before.negative.slope_v));
         shear(filter, cell, BMS_SLOW, BMS_THETA_P, per_slow_v * (before.positive.slope_v - after.positive.slope_v));
 
@@ -216,14 +206,14 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         double memory = activity * smaller(stands_for_s[cell] * (1.0 / MISFIT_TIME_S), 0.05);
         filter->misfit[cell] = smaller(filter->misfit[cell] + memory * (surprise - filter->misfit[cell]), 100.0);
         filter->expected_v[cell] += present * (expected_v - filter->expected_v[cell]);
-        filter->accepted[cell] = accepted;
+        filter->unloaded_v[cell] += present * (unloaded_v - filter->unloaded_v[cell]);
         filter->refusals[cell] = (1.0 - accepted) * (filter->refusals[cell] + present);
         filter->refused_s[cell] = (1.0 - accepted) * (filter->refused_s[cell] + stands_for_s[cell]);
     }
 }
 
 BMS_VECTORISED int bms_spkf_step(bms_spkf *filter, const bms_tick *tick, const bms_readings *readings,
-                                 double interval_s, int tied)
+                                 double interval_s)
 {
     bms_span span;
     bms_lanes stands_for_s;
@@ -231,16 +221,14 @@ BMS_VECTORISED int bms_spkf_step(bms_spkf *filter, const bms_tick *tick, const b
         return 0;
     predict(filter, readings->count, tick, span);
     if (readings->any)
-        fuse(filter, tick, readings, stands_for_s, tied);
-    else
-        memset(filter->accepted, 0, sizeof filter->accepted);
+        fuse(filter, tick, readings, stands_for_s);
     return 1;
 }
 
 void bms_spkf_fuse_soc(bms_spkf *filter, int cell, const bms_model *model, double soc, double variance)
 {
     charge_terms charge = charge_of(filter, cell, model);
-    double shared[BMS_STATES] = {0}, gain[BMS_STATES];
+    double shared[BMS_STATES] = {0};
     for (int i = 0; i < BMS_STATES; i++)
         for (int j = 0; j < ELECTRODE_STATES; j++)
             shared[i] += P(i, j) * charge.soc_by[j];
@@ -251,8 +239,7 @@ void bms_spkf_fuse_soc(bms_spkf *filter, int cell, const bms_model *model, doubl
         bms_spkf_place(filter, cell, model, &wear, soc, variance);
         return;
     }
-    choose_gain(&charge, shared, 1.0 / (own_variance + variance), 1.0, gain);
-    correct(filter, cell, gain, shared, own_variance + variance, innovation);
+    correct(filter, cell, shared, 1.0 / (own_variance + variance), innovation);
 }
 
 BMS_VECTORISED void bms_spkf_charge(const bms_spkf *restrict filter, int count, const bms_model *restrict model,
@@ -260,12 +247,8 @@ BMS_VECTORISED void bms_spkf_charge(const bms_spkf *restrict filter, int count, 
 {
     FOR_EACH_CELL(cell, count) {
         charge_terms charge = charge_of(filter, cell, model);
-        out->left_ah[cell] = charge.left_ah;
-        out->room_ah[cell] = charge.room_ah;
         out->soc[cell] = charge.soc;
         out->soc_variance[cell] = clamp(covariance_of(filter, cell, charge.soc_by, charge.soc_by), 0.0, 1.0);
-        out->capacity_variance_ah2[cell] =
-            larger(covariance_of(filter, cell, charge.capacity_by, charge.capacity_by), 0.0);
     }
 }
 

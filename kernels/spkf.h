@@ -25,7 +25,7 @@ typedef struct {
     bms_lanes state[BMS_STATES];
     bms_lanes covariance[BMS_COVARIANCES]; /* the upper triangle, row by row */
     bms_lanes theta_n_empty, theta_p_full;
-    bms_lanes expected_v, accepted;   /* at the latest reading */
+    bms_lanes expected_v, unloaded_v; /* the latest reading: as predicted, and with the file's drops added back */
     bms_lanes slow_v;                 /* the standard deviation that BMS_SLOW is counted in */
     bms_lanes misfit;                 /* the recent mean of the squared fast error, over what the tuning expects */
     bms_lanes refusals, refused_s;    /* readings gated in a row */
@@ -38,9 +38,8 @@ typedef struct {
     double covariance[3][3];
 } bms_wear;
 
-/* A cell's charge: what it can still give and take, with variances. */
 typedef struct {
-    bms_lanes left_ah, room_ah, soc, soc_variance, capacity_variance_ah2;
+    bms_lanes soc, soc_variance;
 } bms_charge;
 
 /* Gives a cell the file's values with their prior uncertainty, `wear_error` being that of the three capacities. */
@@ -52,20 +51,25 @@ bms_wear bms_spkf_wear(const bms_spkf *filter, int cell, const bms_model *model)
 void bms_spkf_place(bms_spkf *filter, int cell, const bms_model *model, const bms_wear *wear, double soc,
                     double soc_variance);
 
+/* Moves a cell to this balance, with the same covariance. */
+void bms_spkf_shift(bms_spkf *filter, int cell, const bms_model *model, const bms_balance *balance);
+
+/* Forgets what a cell's errors were taken to be, when wear turns out to explain them. */
+void bms_spkf_restart(bms_spkf *filter, int cell, const bms_tuning *tuning, double offset_a);
+
 /* Starts a cell from a reading with no known load history. A belief that the voltage supports is kept; otherwise, or
  * if `soc_variance` is 1 or more, the SOC is found from the voltage alone. */
 void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings, double soc,
                    double soc_variance);
 
-/* Time update, then measurement update for the cells with a reading. Returns whether it ran. With `tied`, a
- * correction moves both electrodes along their lithium inventory and leaves the capacities alone. */
-int bms_spkf_step(bms_spkf *filter, const bms_tick *tick, const bms_readings *readings, double interval_s, int tied);
+/* Time update, then measurement update for the cells with a reading. Returns whether it ran. */
+int bms_spkf_step(bms_spkf *filter, const bms_tick *tick, const bms_readings *readings, double interval_s);
 
 /* Fuses a direct measurement of one cell's SOC. */
 void bms_spkf_fuse_soc(bms_spkf *filter, int cell, const bms_model *model, double soc, double variance);
 
 /* Solves the stoichiometric windows again, after the wear has moved. */
-void bms_spkf_refresh(bms_spkf *filter, int cell, const bms_model *model);
+bms_balance bms_spkf_refresh(bms_spkf *filter, int cell, const bms_model *model);
 
 void bms_spkf_charge(const bms_spkf *filter, int count, const bms_model *model, bms_charge *charge);
 

@@ -1,8 +1,11 @@
 /* The rare steps of the sigma-point filter, one cell at a time: starting, restarting and moving it. */
 #include "spkf_terms.h"
 
-enum { SEED_POINTS = 401 };
+enum { SEED_POINTS = 401, SHIFT_SWEEPS = 3 };
 #define LEAST_SUPPORT 0.03 /* a belief is dropped when it explains the voltage this much worse than ignorance does */
+
+static const double GAIN_N_BY[ELECTRODE_STATES] = {[BMS_GAIN_N] = 1.0};
+static const double GAIN_P_BY[ELECTRODE_STATES] = {[BMS_GAIN_P] = 1.0};
 
 static void forget(bms_spkf *filter, int cell, int state, double value, double variance)
 {
@@ -31,27 +34,24 @@ void bms_spkf_reset(bms_spkf *filter, int cell, const bms_tick *tick, double wea
 
 static bms_balance balance_of(const bms_spkf *filter, int cell, const bms_model *model)
 {
-    bms_balance balance = {.negative_ah = model->fresh.negative_ah / X(BMS_GAIN_N),
-                           .positive_ah = model->fresh.positive_ah / X(BMS_GAIN_P)};
-    balance.lithium_ah = clamp(X(BMS_THETA_N) * balance.negative_ah + X(BMS_THETA_P) * balance.positive_ah,
-                               0.2 * model->fresh.lithium_ah, 0.98 * (balance.negative_ah + balance.positive_ah));
-    bms_balance_solve(model, &balance);
-    return balance;
+    double negative = 1.0 / X(BMS_GAIN_N), positive = 1.0 / X(BMS_GAIN_P);
+    double lithium_ah =
+        X(BMS_THETA_N) * negative * model->fresh.negative_ah + X(BMS_THETA_P) * positive * model->fresh.positive_ah;
+    return balance_with(model, negative, positive, lithium_ah / model->fresh.lithium_ah);
 }
 
-void bms_spkf_refresh(bms_spkf *filter, int cell, const bms_model *model)
+bms_balance bms_spkf_refresh(bms_spkf *filter, int cell, const bms_model *model)
 {
     bms_balance balance = balance_of(filter, cell, model);
     filter->theta_n_empty[cell] = balance.theta_n_empty;
     filter->theta_p_full[cell] = balance.theta_p_full;
+    return balance;
 }
 
 bms_wear bms_spkf_wear(const bms_spkf *filter, int cell, const bms_model *model)
 {
-    static const double gain_n_by[ELECTRODE_STATES] = {[BMS_GAIN_N] = 1.0};
-    static const double gain_p_by[ELECTRODE_STATES] = {[BMS_GAIN_P] = 1.0};
     charge_terms charge = charge_of(filter, cell, model);
-    const double *by[3] = {charge.capacity_by, gain_n_by, gain_p_by};
+    const double *by[3] = {charge.capacity_by, GAIN_N_BY, GAIN_P_BY};
     bms_wear wear = {.balance = balance_of(filter, cell, model)};
     for (int i = 0; i < 3; i++)
         for (int j = 0; j < 3; j++)
@@ -59,17 +59,50 @@ bms_wear bms_spkf_wear(const bms_spkf *filter, int cell, const bms_model *model)
     return wear;
 }
 
+static void move(bms_spkf *filter, int cell, const bms_model *model, const bms_balance *balance, double soc)
+{
+    X(BMS_THETA_N) = theta_n_at(balance, soc);
+    X(BMS_THETA_P) = theta_p_at(balance, soc);
+    X(BMS_GAIN_N) = model->fresh.negative_ah / balance->negative_ah;
+    X(BMS_GAIN_P) = model->fresh.positive_ah / balance->positive_ah;
+    filter->theta_n_empty[cell] = balance->theta_n_empty;
+    filter->theta_p_full[cell] = balance->theta_p_full;
+}
+
+void bms_spkf_shift(bms_spkf *filter, int cell, const bms_model *model, const bms_balance *balance)
+{
+    /* The other states follow by regression on the three, one at a time until they agree. */
+    for (int sweep = 0; sweep < 3 * SHIFT_SWEEPS; sweep++) {
+        charge_terms charge = charge_of(filter, cell, model);
+        const double *by[3] = {GAIN_N_BY, GAIN_P_BY, charge.capacity_by}, *which = by[sweep % 3];
+        const double wanted[3] = {model->fresh.negative_ah / balance->negative_ah - X(BMS_GAIN_N),
+                                  model->fresh.positive_ah / balance->positive_ah - X(BMS_GAIN_P),
+                                  balance->capacity_ah - charge.left_ah - charge.room_ah};
+        double variance = larger(covariance_of(filter, cell, which, which), 1e-30), limit = sqrt(variance);
+        double amount = clamp(wanted[sweep % 3], -limit, limit) / variance;
+        for (int i = 0; i < BMS_STATES; i++)
+            for (int j = 0; j < ELECTRODE_STATES; j++)
+                X(i) += P(i, j) * which[j] * amount;
+    }
+    move(filter, cell, model, balance, charge_of(filter, cell, model).soc);
+}
+
+void bms_spkf_restart(bms_spkf *filter, int cell, const bms_tuning *tuning, double offset_a)
+{
+    forget(filter, cell, BMS_OFFSET, offset_a, larger(P(BMS_OFFSET, BMS_OFFSET), square(0.3 * tuning->offset_a)));
+    forget(filter, cell, BMS_SLOW, 0.0, 1.0);
+    forget(filter, cell, BMS_TRANSIENT, 0.0, P(BMS_TRANSIENT, BMS_TRANSIENT));
+    filter->misfit[cell] = 1.0;
+}
+
 void bms_spkf_place(bms_spkf *filter, int cell, const bms_model *model, const bms_wear *wear, double soc,
                     double soc_variance)
 {
     const bms_balance *balance = &wear->balance;
     double left_ah = soc * balance->capacity_ah, room_ah = balance->capacity_ah - left_ah;
-    forget(filter, cell, BMS_THETA_N, theta_n_at(balance, soc), 0.0);
-    forget(filter, cell, BMS_THETA_P, theta_p_at(balance, soc), 0.0);
-    forget(filter, cell, BMS_GAIN_N, model->fresh.negative_ah / balance->negative_ah, 0.0);
-    forget(filter, cell, BMS_GAIN_P, model->fresh.positive_ah / balance->positive_ah, 0.0);
-    filter->theta_n_empty[cell] = balance->theta_n_empty;
-    filter->theta_p_full[cell] = balance->theta_p_full;
+    for (int state = 0; state < ELECTRODE_STATES; state++)
+        forget(filter, cell, state, 0.0, 0.0);
+    move(filter, cell, model, balance, soc);
 
     const double by_soc[ELECTRODE_STATES] = {balance->capacity_ah / balance->negative_ah,
                                              -balance->capacity_ah / balance->positive_ah};
@@ -100,9 +133,7 @@ static double likelihood(const bms_tick *tick, const bms_readings *readings, int
     double hysteresis_v = over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor;
     double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
                         resting_shift_v(model, moment, soc) - lagged_drop_v(model, moment->lag_a, soc) -
-                        readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
-                        readings->kinetic_v[cell] * (kinetics(readings->negative_per_a[cell] * current_a, surface_n) +
-                                                     kinetics(readings->positive_per_a[cell] * current_a, surface_p));
+                        prompt_drop_v(model, rates_of(readings, cell), current_a, soc, surface_n, surface_p, 1.0, 1.0);
     double variance_v2 = doubt_v2 + square(over_soc(tick->tuning->ocv_error_v, soc)) + 0.5 * square(hysteresis_v);
     /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
     return pow(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2), -6.5) / sqrt(variance_v2);
@@ -113,10 +144,12 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
 {
     const bms_model *model = tick->model;
     const bms_tuning *tuning = tick->tuning;
-    double current_a = readings->current_a[cell], ohmic_v = tuning->ohmic_ohm * readings->ohmic[cell] * current_a;
-    double past_a = tuning->past_c * hypot(model->fresh.capacity_ah, smaller(fabs(current_a), 2 * model->fresh.capacity_ah));
-    double transient_v2 = square(tuning->lagged_ohm * readings->ohmic[cell] * past_a);
-    forget(filter, cell, BMS_HYSTERESIS, 0.0, tuning->start_variance);
+    double factor = tick->moment.resistance_factor;
+    double current_a = readings->current_a[cell], ohmic_v = tuning->ohmic_ohm * factor * current_a;
+    double past_a = tuning->earlier_load_c *
+                    hypot(model->fresh.capacity_ah, smaller(fabs(current_a), 2 * model->fresh.capacity_ah));
+    double transient_v2 = square(tuning->lagged_ohm * sqrt(factor) * past_a);
+    forget(filter, cell, BMS_HYSTERESIS, 0.0, square(tuning->start_branch_error));
     forget(filter, cell, BMS_SLOW, 0.0, 1.0);
     forget(filter, cell, BMS_TRANSIENT, 0.0, transient_v2);
     filter->refusals[cell] = filter->refused_s[cell] = 0.0;
@@ -138,7 +171,7 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     if (soc_variance >= 1.0 || believed / belief_total < LEAST_SUPPORT * total / SEED_POINTS) {
         soc = first_moment / total;
         /* Widened, because the filter goes on to fuse this same reading and its correlated successors. */
-        soc_variance = clamp(tuning->seed_widen * (second_moment / total - square(soc)), 1e-5, 1.0 / 12.0);
+        soc_variance = clamp(3.0 * (second_moment / total - square(soc)), 1e-5, 1.0 / 12.0);
     }
     bms_spkf_place(filter, cell, model, &wear, soc, soc_variance);
 }

@@ -32,8 +32,13 @@ BMS_INLINE charge_terms charge_of(const bms_spkf *filter, int cell, const bms_mo
     double per_ah = 1.0 / larger(left_ah + room_ah, 0.05 * model->fresh.capacity_ah), soc = left_ah * per_ah;
     double by_left = (1.0 - soc) * per_ah, by_room = -soc * per_ah;
     return (charge_terms){
-        left_ah, room_ah, soc, negative_ah, positive_ah,
-        {by_left * negative_ah, by_room * positive_ah, -by_left * left_ah * per_gain_n, -by_room * room_ah * per_gain_p},
+        left_ah,
+        room_ah,
+        soc,
+        negative_ah,
+        positive_ah,
+        {by_left * negative_ah, by_room * positive_ah, -by_left * left_ah * per_gain_n,
+         -by_room * room_ah * per_gain_p},
         {negative_ah, positive_ah, -left_ah * per_gain_n, -room_ah * per_gain_p},
     };
 }
@@ -43,7 +48,8 @@ BMS_INLINE double covariance_of(const bms_spkf *filter, int cell, const double *
     double sum = 0.0;
     FOR_RANGE(i, 0, ELECTRODE_STATES) {
         double row = 0.0;
-        FOR_RANGE(j, 0, ELECTRODE_STATES) row += P(i, j) * second_by[j];
+        FOR_RANGE(j, 0, ELECTRODE_STATES)
+            row += P(i, j) * second_by[j];
         sum += first_by[i] * row;
     }
     return sum;

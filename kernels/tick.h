@@ -4,20 +4,25 @@
 
 #include "model.h"
 
-enum { BMS_LANES = 16 };
+enum {
+    BMS_LANES = 16,
+    BMS_TEMPERATURE_POINTS = 31 /* evenly spaced over -50..100 degC */
+};
 typedef double bms_lanes[BMS_LANES];
 
-/* How far to trust the sensors and the model. `bms/tuning.py` gives each field's meaning. */
+/* How far to trust the sensors and the model, and figures derived from it. `bms/tuning.py` explains each field. */
 typedef struct {
     double voltage_noise_v, offset_a, offset_drift_s, count_noise_ah2_per_s;
-    double ocv_slope_v[BMS_SOC_POINTS], mean_ocv_v[BMS_SOC_POINTS];
     double ocv_error_v[BMS_SOC_POINTS], slow_travel, slow_time_s;
-    double drop_error, fast_error, fast_floor_v, fast_time_s, transient_time_s;
-    double ohmic_ohm, lagged_ohm, ohmic_error, lagged_error, resistance_travel;
+    double load_error[BMS_SOC_POINTS], cold_error_v_per_k, strange_error_v_per_k;
+    double fast_error, fast_floor_v, fast_time_s, drop_error, transient_time_s;
+    double ohmic_error, lagged_error, resistance_travel, hysteresis_travel;
     double known_from_c, known_to_c, error_per_k;
-    double capacity_error, wear_travel, soc_floor;
-    double lead_n_v_per_ah, lead_p_v_per_ah;
-    double gate, full_v, tail_a, tied, bend_share, distrust, load_error, hysteresis_noise, seed_widen, absorb, absorb_mean, offset_ohm, steep_error, entropy_error_v_per_k, past_c, cold_error_v_per_k, start_branch, start_variance, resistance_slope[BMS_SOC_POINTS];
+    double capacity_error, fresh_error, wear_travel, soc_floor, empty_error, gate;
+    double earlier_load_c, start_branch, start_branch_error, bend_share, distrust;
+
+    double ocv_slope_v[BMS_SOC_POINTS], mean_ocv_v[BMS_SOC_POINTS], resistance_factor[BMS_TEMPERATURE_POINTS];
+    double ohmic_ohm, lagged_ohm, lead_n_v_per_ah, lead_p_v_per_ah, full_v, tail_a;
 } bms_tuning;
 
 /* A stretch of time. Spans add up, so an estimator that runs seldom misses nothing. */
@@ -38,10 +43,10 @@ typedef struct {
 typedef struct {
     double lead_n_ah, lead_p_ah, lag_a[BMS_LAGS];
     double hysteresis_branch, hysteresis_factor;
-    double warmth_k, coldness_per_k; /* both from 25 degC */
-    double usual_drop_v;             /* the polarisation over the last ten minutes */
-    double strangeness_k;
-    double doubt; /* 1, or more at temperatures that the cell file has not seen */
+    double warmth_k, coldness_per_k, resistance_factor; /* all from 25 degC */
+    double lagged_v, usual_drop_v;                      /* roughly: the lags and diffusion now; every drop, lately */
+    double weather_error_v;                             /* what temperature adds to the open-circuit curve's error */
+    double doubt;                                       /* 1, or more at temperatures that the file has not seen */
 } bms_moment;
 
 /* One block's new voltages. Where `present` is 0 the other values are finite stand-ins. */
@@ -59,8 +64,8 @@ typedef struct {
     bms_moment moment;
 } bms_tick;
 
-/* Adds the tick's span to `pace`. If the block has a reading and `interval_s` has passed, returns 1 and hands over the
- * whole span, and for each cell the time that its reading stands for (0 without one). */
+/* Adds the tick's span to `pace`. If `interval_s` is 0, or has passed and the block has a reading, returns 1 and hands
+ * over the whole span, and for each cell the time that its reading stands for (0 without one). */
 int bms_pace_due(bms_pace *pace, const bms_tick *tick, const bms_readings *readings, double interval_s, bms_span *span,
                  double *stands_for_s);
 

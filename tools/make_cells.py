@@ -10,15 +10,19 @@ from pathlib import Path
 import numpy as np
 import published_curves as curves
 from msgspec.structs import replace
+from pybamm_dfn import run_dfn
+from scipy.signal import lfilter
 
 from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, ModelError, Ohmic, Thermal
 from bms.fit.cell_fit import fit_cell
 from bms.fit.parameters import falling
 from bms.fit.segments import cut
+from bms.model import Simulation
 from bms.ocv_table import with_ocv
 from bms.physics import FARADAY_C_PER_MOL, ActiveLayer, Layer, Sandwich, thin_curve
 from hal.table import read_table
 
+SPREADING_S = 200.0
 DMEGC = "DMEGC INR18650 (Wang et al. 2025)", 2.6, ["dmegc_inr18650/r1_ocv_c20_25c", "dmegc_inr18650/r1_pulse_25c"]
 MEASURED = {
     "nmc": [
@@ -76,18 +80,42 @@ def lg_m50():
         version=1,
         name="lg-m50",
         source="Chen et al. 2020, doi:10.1149/1945-7111/ab9050. Activation energies of transport and the thermal "
-        "values are typical ones.",
+        "values are typical ones. The ohmic resistance and the slow lag are sized against a DFN.",
         chemistry="nmc",
         rated_ah=5.0,
         v_min=2.5,
         v_max=4.2,
         lithium_ah=negative.capacity_ah * 29866 / 33133 + positive.capacity_ah * 17038 / 63104,
+        soc=(0.0, 0.15, 0.4, 1.0),
         negative=negative,
         positive=positive,
         ohmic=sandwich.ohmic(),
         lag=(sandwich.electrolyte_lag(),),
         thermal=Thermal(core_j_per_k=65.0, surface_j_per_k=5.0, core_k_per_w=1.3, ambient_k_per_w=12.0),
-        error=ModelError(ocv_v=(0.015,), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.025),
+        error=ModelError(
+            ocv_v=(0.04, 0.025, 0.015, 0.012), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.025
+        ),
+    )
+
+
+def with_uneven_reaction(cell):
+    """In a porous electrode current first takes the shortest path and then spreads, which an SPMe leaves out.
+
+    That is a lower ohmic resistance and one more lag. Both are sized against a DFN under a seeded random load.
+    """
+    random, time_s = np.random.default_rng(0), np.arange(9000.0)
+    levels_a = np.repeat(random.normal(1.6, 2.2, 300), random.integers(3, 90, 300))[: len(time_s)]
+    current_a = np.convolve(np.clip(levels_a, -4, 8), np.ones(3) / 3, "same")
+    reference_v, _ = run_dfn(time_s, current_a, 0.95)
+    current_a = current_a[: len(reference_v)]
+    error_v = Simulation(cell, 0.95).run(np.sign(time_s[: len(current_a)]), current_a, 25.0)[0] - reference_v
+    kept = np.exp(-1 / SPREADING_S)
+    terms = np.column_stack([current_a, lfilter([1 - kept], [1, -kept], current_a)])
+    ohmic_ohm, lag_ohm = np.linalg.lstsq(terms, error_v, rcond=None)[0]
+    return replace(
+        cell,
+        ohmic=replace(cell.ohmic, resistance_ohm=(cell.ohmic.resistance_ohm[0] + ohmic_ohm,)),
+        lag=(*cell.lag, replace(cell.lag[0], time_s=SPREADING_S, resistance_ohm=(lag_ohm,))),
     )
 
 
@@ -165,7 +193,7 @@ def first_days(log):
 
 
 def main():
-    for cell in (lg_m50(), *(generic(chemistry, Path(sys.argv[1])) for chemistry in PUBLISHED)):
+    for cell in (with_uneven_reaction(lg_m50()), *(generic(chemistry, Path(sys.argv[1])) for chemistry in PUBLISHED)):
         Path(f"config/cells/{cell.name}.toml").write_text(cell.rounded().to_toml())
 
 

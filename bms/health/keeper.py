@@ -1,0 +1,148 @@
+"""Takes windows from the kernels, has them fitted, and hands the findings back."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms.health import history
+from bms.health.combine import Gaussian, credence, intersect, widened
+from bms.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_window
+from bms.native import Floats, Structs, ffi, lib
+
+YEAR_S = 365.25 * 86400
+TRAVEL_BETWEEN_EARLY_FITS = 0.1  # an open window is fitted this often, until the capacity is known
+KNOWN_CYCLES, KNOWN_WIDTH = 3.0, 0.1
+LEAST_SWING = 0.05  # of the capacity, below which a window is not worth fitting
+
+
+class _Outcome(NamedTuple):
+    findings: Structs
+    memory: Memory
+    last_row: NDArray[Any]
+    closed: bool
+
+
+class HealthKeeper:
+    """Fits at once by default. After `defer`, a fit runs on a thread and takes effect only when `finish` is called."""
+
+    def __init__(self, pack: Any, setup: Structs, blocks: Structs) -> None:
+        self._pack, self._setup, self._blocks = pack, setup, blocks
+        self._cells = setup.c[0].cells
+        self._window = Structs("bms_window")
+        self._readings = Structs("bms_window_reading", lib.BMS_WINDOW_ROWS * self._cells)
+        pack.window, pack.window_readings = self._window.c, self._readings.c
+        self._memory = self._latest = Memory.blank(self._cells)  # without the open window, and with it
+        self._remembered_at = np.zeros(2)  # the pack's running time and travel
+        self.history = np.empty((0, len(history.FIELDS)))
+        self._thread: ThreadPoolExecutor | None = None
+        self._job: Future[_Outcome] | None = None
+
+    def start(self) -> None:
+        """After the kernels' state has been reset or restored."""
+        self._window.array[...] = 0
+        self._job = None
+        self._publish_forecast()
+        self._pace_fits()
+
+    def defer(self) -> None:
+        self._thread = self._thread or ThreadPoolExecutor(1, "health")
+
+    @property
+    def ready(self) -> bool:
+        return self._job is not None and self._job.done()
+
+    def take_window(self) -> None:
+        """When the kernels say that it is due. It stays due while an earlier fit is still out."""
+        if self._job is not None:
+            return
+        window, shared = self._window.c[0], self._pack.shared
+        rows = self._window.array["rows"][0][: window.row_count].copy()
+        readings = self._readings.array[: len(rows) * self._cells].copy()
+        closed = bool(window.closed)
+        window.due, window.fitted_travel = 0, window.travel
+        if closed:
+            window.row_count = window.closed = 0
+            window.travel = window.fitted_travel = 0.0
+        if np.ptp(rows["charge_ah"]) < LEAST_SWING * self._setup.c[0].model.fresh.capacity_ah:
+            return
+        theta_p = self._blocks.array["soc"]["state"][:, lib.BMS_THETA_P].ravel()[: self._cells].copy()
+        variance = [
+            lib.bms_spkf_variance(
+                ffi.addressof(self._blocks.c[cell // lib.BMS_LANES].soc), cell % lib.BMS_LANES, lib.BMS_THETA_P
+            )
+            for cell in range(self._cells)
+        ]
+        online = [Structs("bms_amounts", self._cells) for _ in range(2)]
+        lib.bms_pack_online_amounts(self._pack, *(amounts.c for amounts in online))
+        elapsed_s, travel = np.array([shared.time_s, shared.travel]) - self._remembered_at
+        job = (
+            Window(rows, readings, theta_p, np.sqrt(variance)),
+            self._memory._replace(lasting=self._latest.lasting),
+            (travel / 2, elapsed_s / YEAR_S),
+            [Gaussian(amounts.array["mean"], amounts.array["covariance"]) for amounts in online],
+            closed,
+        )
+        if self._thread:
+            self._job = self._thread.submit(self._fit, *job)
+        else:
+            self._adopt(self._fit(*job))
+
+    def finish(self) -> None:
+        """Waits for the fit that is out, if there is one, and lets it take effect."""
+        job, self._job = self._job, None
+        if job is not None:
+            self._adopt(job.result())
+
+    def arrays(self) -> dict[str, Floats]:
+        """What lasts. The open window does not, but what its last fit found does."""
+        named = self._latest._asdict() | {"remembered_at": self._remembered_at}
+        return {f"health.{name}": array for name, array in named.items()}
+
+    def restored(self, points: Floats) -> None:
+        """After new values have been written into `arrays`."""
+        self._memory, self.history = self._latest, points
+        self.start()
+
+    def _fit(
+        self, window: Window, memory: Memory, age: tuple[float, float], online: list[Gaussian], closed: bool
+    ) -> _Outcome:
+        searching = np.trace(memory.information[:, AMOUNTS, AMOUNTS], axis1=1, axis2=2).min() < 1e5
+        other_starts = [online[0].mean, np.ones_like(online[0].mean)] if searching else []
+        unknowns, covariance, memory = fit_window(self._setup, window, memory.aged(*age), other_starts)
+        alone = Gaussian(unknowns[:, AMOUNTS], covariance[:, AMOUNTS, AMOUNTS])
+        unseen = 1.0 - memory.seen.mean()
+        combined = intersect(widened(alone, unseen), online)
+        findings = Structs("bms_finding", self._cells)
+        found = findings.array
+        for name, gaussian in (("window", alone), ("combined", combined)):
+            found[name]["mean"], found[name]["covariance"] = gaussian
+        found["credence"] = credence(combined, WEAR_COVARIANCE, self._setup.c[0].tuning.fresh_error, unseen)
+        found["theta_p"], found["offset_a"] = unknowns[:, lib.BMS_FIT_THETA_P], unknowns[:, lib.BMS_FIT_OFFSET]
+        found["theta_p_variance"] = covariance[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P]
+        return _Outcome(findings, memory, window.rows[-1:], closed)
+
+    def _adopt(self, outcome: _Outcome) -> None:
+        shared, estimate = self._pack.shared, self._pack.estimate
+        lib.bms_pack_adopt(self._pack, outcome.findings.c, ffi.from_buffer("bms_window_row[]", outcome.last_row))
+        self._latest = outcome.memory
+        if outcome.closed:
+            self._memory, self._remembered_at = outcome.memory, np.array([shared.time_s, shared.travel])
+            derived = {"running_days": shared.time_s / 86400, "soh_error": (estimate.soh_hi - estimate.soh_lo) / 3.92}
+            point = [derived[name] if name in derived else getattr(estimate, name) for name in history.FIELDS]
+            self.history = history.with_point(self.history, np.array(point))
+            self._publish_forecast()
+        self._pace_fits()
+
+    def _publish_forecast(self) -> None:
+        shared = self._pack.shared
+        shared.life_cycles, shared.life_cycles_lo, shared.life_cycles_hi = history.forecast(self.history)
+        lib.bms_pack_report(self._pack)
+
+    def _pace_fits(self) -> None:
+        estimate = self._pack.estimate
+        known = estimate.cycles > KNOWN_CYCLES and estimate.soh_hi - estimate.soh_lo < KNOWN_WIDTH
+        self._window.c[0].travel_between_fits = (
+            0.0 if known else TRAVEL_BETWEEN_EARLY_FITS * (1 + min(estimate.cycles, 9))
+        )
