@@ -10,8 +10,8 @@
 void bms_awtls_reset(bms_awtls *fit, double error)
 {
     *fit = (bms_awtls){.scale = Y_SCALE, .slope = 1.0};
-    double variance = 0.5 * square(error);
-    bms_awtls_add(fit, 1.0, variance, 1.0, variance, 1.0);
+    double y_variance = square(error) / (1.0 + square(Y_SCALE));
+    bms_awtls_add(fit, 1.0, square(Y_SCALE) * y_variance, 1.0, y_variance, 1.0);
 }
 
 static double merit(const double *sums, double q)
@@ -31,8 +31,11 @@ void bms_awtls_add(bms_awtls *fit, double x, double x_variance, double y, double
     }
     fit->pairs = kept * fit->pairs + 1.0;
 
-    /* The merit has one minimum among the slopes that a cell can have. */
-    double low = 0.3 * fit->scale, high = 1.7 * fit->scale;
+    /* The merit falls again past a maximum, so a scan of the slopes that a cell can have brackets the minimum. */
+    double tenth = 0.1 * fit->scale, best = 4.0;
+    for (int tenths = 5; tenths <= 16; tenths++)
+        best = merit(fit->sums, tenths * tenth) < merit(fit->sums, best * tenth) ? tenths : best;
+    double low = (best - 1.0) * tenth, high = (best + 1.0) * tenth;
     for (int cut = 0; cut < 50; cut++) {
         double third = (high - low) / 3.0;
         if (merit(fit->sums, low + third) < merit(fit->sums, high - third))
