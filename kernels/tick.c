@@ -11,7 +11,11 @@ int bms_pace_due(bms_pace *pace, const bms_tick *tick, const bms_readings *readi
     pending->travel += tick->span.travel;
     pending->saturation += tick->span.saturation;
     pending->stress_v2s += tick->span.stress_v2s;
-    if (pending->dt_s < interval_s || (interval_s > 0.0 && !readings->any))
+    /* Each cell has its own wait. With one for the block, some cells that are read in turn would never be heard. */
+    int due = interval_s == 0.0;
+    for (int cell = 0; cell < readings->count; cell++)
+        due |= (readings->present[cell] > 0.0) & (pace->since_s[cell] + pending->dt_s >= interval_s);
+    if (!due)
         return 0;
     *span = *pending;
     *pending = (bms_span){0};

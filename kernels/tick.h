@@ -64,7 +64,7 @@ typedef struct {
     bms_moment moment;
 } bms_tick;
 
-/* Adds the tick's span to `pace`. If `interval_s` is 0, or has passed and the block has a reading, returns 1 and hands
+/* Adds the tick's span to `pace`. If `interval_s` is 0, or has passed for a cell with a reading, returns 1 and hands
  * over the whole span, and for each cell the time that its reading stands for (0 without one). */
 int bms_pace_due(bms_pace *pace, const bms_tick *tick, const bms_readings *readings, double interval_s, bms_span *span,
                  double *stands_for_s);
