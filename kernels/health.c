@@ -13,7 +13,7 @@
 
 static void set_measure(bms_health *health, int cell, int measure, double value, double error)
 {
-    health->value[measure][cell] = value;
+    health->value[measure][cell] = value = larger(value, 0.0);
     health->low[measure][cell] = larger(value - Z_95 * hypot(error, LEAST_ERROR), 0.0);
     health->high[measure][cell] = value + Z_95 * hypot(error, LEAST_ERROR);
 }

@@ -4,6 +4,7 @@
 #define LARGEST_C_RATE 100.0 /* a larger current is a sensor's error */
 #define UNKNOWN_C_RATE 0.3   /* the standard deviation of a current that is not measured */
 #define LONG_STEP_S 1800.0   /* the longer a step, the less its current can be trusted as a mean */
+#define LONGEST_GAP_S 3e8    /* a clock that leapt further would lose its resolution */
 #define TREND_S 120.0
 #define USUAL_S 600.0
 #define ELECTRODE_INTERVAL_S 4.95
@@ -144,6 +145,7 @@ static bms_tick advance(bms_pack *pack, double dt_s, double current_a)
     shared->usual_drop_v += usual_share * (prompt_v + lagged_v - shared->usual_drop_v);
     moment->usual_drop_v = shared->usual_drop_v;
     moment->lagged_v = lagged_v;
+    moment->offset_a = shared->offset_a;
     tick.span = (bms_span){
         .dt_s = dt_s,
         .charge_ah = current_a * hours,
@@ -299,7 +301,7 @@ static void step(bms_pack *pack, double dt_s, double current_a, const double *vo
     const bms_setup *setup = pack->setup;
     bms_shared *shared = pack->shared;
     double capacity_ah = setup->model.fresh.capacity_ah;
-    shared->time_s += dt_s;
+    shared->time_s += smaller(dt_s, LONGEST_GAP_S);
     shared->inside_c = inside_c_of(read_temperatures(pack, temperatures_c, temperature_stride), &shared->history);
     if (!within(fabs(current_a), 0.0, LARGEST_C_RATE * capacity_ah))
         current_a = NAN;

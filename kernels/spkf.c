@@ -47,6 +47,10 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
     FOR_EACH_CELL(cell, count) {
         double charge_ah = span.charge_ah - X(BMS_OFFSET) * hours;
         double step_n = X(BMS_GAIN_N) * per_ah_n, step_p = X(BMS_GAIN_P) * per_ah_p;
+        /* Both electrodes stop when one runs out. Stopping only that one would make or destroy lithium. */
+        double ah_n = 1.0 / step_n, ah_p = 1.0 / step_p;
+        charge_ah = clamp(charge_ah, larger((1.05 - X(BMS_THETA_N)) * ah_n, (-0.05 - X(BMS_THETA_P)) * ah_p),
+                          smaller((-0.05 - X(BMS_THETA_N)) * ah_n, (1.05 - X(BMS_THETA_P)) * ah_p));
         X(BMS_THETA_N) = clamp(X(BMS_THETA_N) + step_n * charge_ah, -0.05, 1.05);
         X(BMS_THETA_P) = clamp(X(BMS_THETA_P) + step_p * charge_ah, -0.05, 1.05);
         shear(filter, cell, BMS_THETA_N, BMS_GAIN_N, per_ah_n * charge_ah);
@@ -163,6 +167,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         };
         double resting_v = before.positive.mean_v - before.negative.mean_v;
         double expected_v = resting_v + resting_shift_v(model, moment, charge.soc) - prompt_v - lagged_v;
+        expected_v -= tuning->lagged_ohm * moment->offset_a;
         FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES)
             expected_v += volts_by[i] * X(i);
         double innovation_v = readings->voltage_v[cell] - expected_v;

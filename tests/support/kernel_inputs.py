@@ -25,6 +25,7 @@ MOMENT = {
     "usual_drop_v": 0.07,
     "weather_error_v": 0.002,
     "doubt": 1.2,
+    "offset_a": 0.01,
 }
 SPAN = {
     "dt_s": 20.0,
