@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bms import snapshot
-from bms.cell import Cell, load_cell
+from bms.cell import LEAST_AH, MOST_AH, Cell, load_cell
 from bms.estimate import CELL_LAYOUT, COLUMNS, PACK_LAYOUT, Estimate
 from bms.health import history
 from bms.health.keeper import HealthKeeper
@@ -57,6 +57,8 @@ class Estimator:
             raise InputError(f"soc0: {soc0:g} is out of range; give a fraction from 0 to 1")
         if estimator not in _METHODS:
             raise InputError(f"estimator: `{estimator}` is unknown; use one of: {', '.join(ESTIMATORS)}")
+        if capacity_ah is not None and not LEAST_AH <= capacity_ah <= MOST_AH:
+            raise InputError(f"capacity_ah: {capacity_ah:g} is out of range; give {LEAST_AH:g} to {MOST_AH:g} Ah")
         if not isinstance(cell, Cell):
             cell = load_cell(cell, capacity_ah)
         elif capacity_ah is not None:
@@ -105,6 +107,8 @@ class Estimator:
             raise InputError(f"dt_s: {dt_s:g} is no length of time; give 0 or more seconds")
         if np.size(voltages_v) != self._count:
             raise InputError(f"voltages_v: has {np.size(voltages_v)} values; give {self._count}")
+        if voltage_currents_a is not None and np.size(voltage_currents_a) not in (1, self._count):
+            raise InputError(f"voltage_currents_a: has {np.size(voltage_currents_a)} values; give {self._count}")
         self._voltages_v[:] = voltages_v
         if temperatures_c is None:
             temperatures_c = math.nan
@@ -125,7 +129,7 @@ class Estimator:
         if not np.all((steps_s >= 0) & (steps_s < math.inf)):
             raise InputError("dt_s: holds a value that is no length of time; give 0 or more seconds")
         currents_a, volts_v = (np.ascontiguousarray(column, dtype=float) for column in (current_a, voltages_v))
-        if currents_a.size != rows or volts_v.size != rows * self._count:
+        if currents_a.size != rows or volts_v.size != rows * self._count or len(volts_v) != rows:
             raise InputError(f"give one current and {self._count} voltages for each of the {rows} steps")
         sensors_c = np.full(rows, math.nan) if temperatures_c is None else np.asarray(temperatures_c, dtype=float)
         if len(sensors_c) != rows:
@@ -198,7 +202,7 @@ def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Struc
 
 
 def _mean_of_sensors(temperatures_c: Floats) -> Floats:
-    """Over the last axis, without the missing ones."""
-    known = np.isfinite(temperatures_c)
+    """Over the last axis, without the missing and the impossible ones."""
+    known = (temperatures_c >= -50) & (temperatures_c <= 100)
     with np.errstate(invalid="ignore"):
         return np.where(known, temperatures_c, 0.0).sum(axis=-1) / known.sum(axis=-1)
