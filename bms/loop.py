@@ -71,7 +71,7 @@ def run_loop(
     for deadline_s in schedule:
         for source in sources:
             assembler.add(source.read(deadline_s))
-        tick = assembler.tick(deadline_s)
+        tick = assembler.tick(deadline_s)._replace(adopts_fit=estimator.health.ready)
         result = Result(tick, estimate_tick(estimator, tick), schedule.overruns)
         for consumer in consumers:
             consumer.consume(result)
@@ -81,6 +81,8 @@ def run_loop(
 
 def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
     """The one way from a tick to an estimate, live or replayed."""
+    if tick.adopts_fit:
+        estimator.health.finish()  # Only a replay can get here before the fit does, and wait.
     return estimator.step(
         tick.dt_s,
         tick.current_a,

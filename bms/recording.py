@@ -35,6 +35,7 @@ _Readings = tuple[bytes, bytes, bytes]  # values and ages as little-endian doubl
 class _Start(msgspec.Struct, tag="start"):
     recipe: Recipe
     snapshot_json: str
+    deferred: bool  # whether health fits took effect at the ticks that say so, or at once
 
 
 class _Tick(msgspec.Struct, tag="tick"):
@@ -46,6 +47,7 @@ class _Tick(msgspec.Struct, tag="tick"):
     cells_v: _Readings
     temperatures_c: _Readings
     voltage_currents_a: bytes
+    adopts_fit: bool
 
 
 _Record = _Start | _Tick
@@ -58,7 +60,7 @@ class Recorder:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
             self._file.write(b"%s%d\n" % (_MAGIC, VERSION))
-            self._write([_Start(recipe, json.dumps(estimator.snapshot()))])
+            self._write([_Start(recipe, json.dumps(estimator.snapshot()), estimator.health.deferred)])
         except OSError as error:
             raise InputError(f"{path}: cannot be created ({error.strerror}); give --record a new name") from None
         self._spool = Spool[Tick](str(path), lambda ticks: self._write([_pack(tick) for tick in ticks]))
@@ -85,7 +87,7 @@ class Recording:
         if not isinstance(start, _Start):
             raise InputError(f"{path}: the recording's header is damaged; copy the file again from where it was made")
         self.recipe = start.recipe
-        self._snapshot_json = start.snapshot_json
+        self._snapshot_json, self._deferred = start.snapshot_json, start.deferred
 
     def estimator(self) -> Estimator:
         """As it was before the first tick."""
@@ -94,6 +96,8 @@ class Recording:
             estimator.restore(json.loads(self._snapshot_json), resume=True)
         except InputError as error:
             raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
+        if self._deferred:
+            estimator.health.defer()
         return estimator
 
     def ticks(self) -> Iterator[Tick]:
@@ -137,9 +141,8 @@ def _pack(tick: Tick) -> _Tick:
         for r in (tick.pack_v, tick.cells_v, tick.temperatures_c)
     )
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
-    return _Tick(
-        tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s, pack_v, cells_v, temperatures_c, currents_a
-    )
+    scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
+    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit)
 
 
 def _unpack(tick: _Tick) -> Tick:
@@ -148,4 +151,5 @@ def _unpack(tick: _Tick) -> Tick:
         for values, ages_s, fresh in (tick.pack_v, tick.cells_v, tick.temperatures_c)
     )
     currents_a = np.frombuffer(tick.voltage_currents_a, "<f8").copy()
-    return Tick(tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s, pack_v, cells_v, temperatures_c, currents_a)
+    scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
+    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit)

@@ -32,6 +32,7 @@ class Tick(NamedTuple):
     cells_v: Readings  # no channels if the pack has only a pack voltage
     temperatures_c: Readings  # one channel for each sensor heard so far
     voltage_currents_a: Floats  # the current at the moment of each of `voltages_v`
+    adopts_fit: bool = False  # a health fit from another thread takes effect just before this tick
 
     @property
     def voltages_v(self) -> Readings:

@@ -38,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
     refuse_overwrite(args.out, [args.record, store.path if store else None, *pack.files()])
     recipe = pack.recipe(args.soc0, args.estimator or "default")
     estimator = start_estimator(recipe, store)
+    estimator.health.defer()
     clock = MonotonicClock()
     consumers: list[Consumer] = []
     with StopSignals() as stack:

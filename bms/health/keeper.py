@@ -1,12 +1,14 @@
 """Takes windows from the kernels, has them fitted, and hands the findings back."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+import functools
+import logging
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.health import history
+from bms.health import background, history
 from bms.health.combine import Gaussian, credence, intersect, widened
 from bms.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_window
 from bms.native import Floats, Structs, ffi, lib
@@ -15,6 +17,9 @@ YEAR_S = 365.25 * 86400
 TRAVEL_BETWEEN_EARLY_FITS = 0.1  # an open window is fitted this often, until the capacity is known
 KNOWN_CYCLES, KNOWN_WIDTH = 3.0, 0.1
 LEAST_SWING = 0.05  # of the capacity, below which a window is not worth fitting
+_THETA_P_VARIANCE = np.flatnonzero(np.equal(*np.triu_indices(lib.BMS_STATES)))[lib.BMS_THETA_P]
+
+log = logging.getLogger(__name__)
 
 
 class _Outcome(NamedTuple):
@@ -31,13 +36,14 @@ class HealthKeeper:
         self._pack, self._setup, self._blocks = pack, setup, blocks
         self._cells = setup.c[0].cells
         self._window = Structs("bms_window")
-        self._readings = Structs("bms_window_reading", lib.BMS_WINDOW_ROWS * self._cells)
-        pack.window, pack.window_readings = self._window.c, self._readings.c
+        pack.window = self._window.c
+        self._renew_readings()
         self._memory = self._latest = Memory.blank(self._cells)  # without the open window, and with it
         self._remembered_at = np.zeros(2)  # the pack's running time and travel
         self.history = np.empty((0, len(history.FIELDS)))
-        self._thread: ThreadPoolExecutor | None = None
-        self._job: Future[_Outcome] | None = None
+        self.deferred = False
+        self._job: Future[_Outcome | None] | None = None
+        self._failing = False
 
     def start(self) -> None:
         """After the kernels' state has been reset or restored."""
@@ -47,7 +53,7 @@ class HealthKeeper:
         self._pace_fits()
 
     def defer(self) -> None:
-        self._thread = self._thread or ThreadPoolExecutor(1, "health")
+        self.deferred = True
 
     @property
     def ready(self) -> bool:
@@ -59,35 +65,34 @@ class HealthKeeper:
             return
         window, shared = self._window.c[0], self._pack.shared
         rows = self._window.array["rows"][0][: window.row_count].copy()
-        readings = self._readings.array[: len(rows) * self._cells].copy()
+        # No copy: the kernels only append to an open window, and a closed one leaves its buffer to the fit.
+        readings = self._readings.array[: len(rows) * self._cells]
         closed = bool(window.closed)
         window.due, window.fitted_travel = 0, window.travel
         if closed:
+            self._renew_readings()
             window.row_count = window.closed = 0
             window.travel = window.fitted_travel = 0.0
         if np.ptp(rows["charge_ah"]) < LEAST_SWING * self._setup.c[0].model.fresh.capacity_ah:
             return
-        theta_p = self._blocks.array["soc"]["state"][:, lib.BMS_THETA_P].ravel()[: self._cells].copy()
-        variance = [
-            lib.bms_spkf_variance(
-                ffi.addressof(self._blocks.c[cell // lib.BMS_LANES].soc), cell % lib.BMS_LANES, lib.BMS_THETA_P
-            )
-            for cell in range(self._cells)
-        ]
+        filters = self._blocks.array["soc"]
+        theta_p = filters["state"][:, lib.BMS_THETA_P].flatten()[: self._cells]
+        variance = filters["covariance"][:, _THETA_P_VARIANCE].ravel()[: self._cells]
         online = [Structs("bms_amounts", self._cells) for _ in range(2)]
         lib.bms_pack_online_amounts(self._pack, *(amounts.c for amounts in online))
         elapsed_s, travel = np.array([shared.time_s, shared.travel]) - self._remembered_at
-        job = (
-            Window(rows, readings, theta_p, np.sqrt(variance)),
+        fit = functools.partial(
+            self._try_fit,
+            Window(rows, readings, theta_p, np.sqrt(np.maximum(variance, 0.0))),
             self._memory._replace(lasting=self._latest.lasting),
             (travel / 2, elapsed_s / YEAR_S),
             [Gaussian(amounts.array["mean"], amounts.array["covariance"]) for amounts in online],
             closed,
         )
-        if self._thread:
-            self._job = self._thread.submit(self._fit, *job)
+        if self.deferred:
+            self._job = background.start(fit)
         else:
-            self._adopt(self._fit(*job))
+            self._adopt(fit())
 
     def finish(self) -> None:
         """Waits for the fit that is out, if there is one, and lets it take effect."""
@@ -104,6 +109,25 @@ class HealthKeeper:
         """After new values have been written into `arrays`."""
         self._memory, self.history = self._latest, points
         self.start()
+
+    def _renew_readings(self) -> None:
+        self._readings = Structs("bms_window_reading", lib.BMS_WINDOW_ROWS * self._cells)
+        self._pack.window_readings = self._readings.c
+
+    def _try_fit(self, *job: Any) -> _Outcome | None:
+        """Whatever goes wrong costs only this fit. The first of a run of failures is logged."""
+        try:
+            with np.errstate(all="ignore"):
+                outcome = self._fit(*job)
+            if not all(np.isfinite(array).all() for array in (outcome.findings.array.view(float), *outcome.memory)):
+                raise FloatingPointError("its result is not finite")
+        except Exception as error:
+            if not self._failing:
+                log.warning("a health fit failed (%r); health stays as it was until one succeeds", error)
+            self._failing = True
+            return None
+        self._failing = False
+        return outcome
 
     def _fit(
         self, window: Window, memory: Memory, age: tuple[float, float], online: list[Gaussian], closed: bool
@@ -123,7 +147,9 @@ class HealthKeeper:
         found["theta_p_variance"] = covariance[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P]
         return _Outcome(findings, memory, window.rows[-1:], closed)
 
-    def _adopt(self, outcome: _Outcome) -> None:
+    def _adopt(self, outcome: _Outcome | None) -> None:
+        if outcome is None:
+            return
         shared, estimate = self._pack.shared, self._pack.estimate
         lib.bms_pack_adopt(self._pack, outcome.findings.c, ffi.from_buffer("bms_window_row[]", outcome.last_row))
         self._latest = outcome.memory

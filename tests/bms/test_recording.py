@@ -1,19 +1,21 @@
 import random
+import threading
 from types import SimpleNamespace
 
 import pytest
 from looping import Rig
 
+from bms.health import keeper
 from bms.loop import Result, estimate_tick
 from bms.recording import Recorder, Recording
 from bms.results import row
 from hal.errors import InputError
 
 
-def record(path, rig):
+def record(path, rig, duration_s=40, *others):
     rows = []
-    keeper = SimpleNamespace(consume=lambda result: rows.append(repr(row(result))), close=lambda: None)
-    rig.run(40, Recorder(path, rig.pack.recipe(), rig.estimator), keeper)
+    collector = SimpleNamespace(consume=lambda result: rows.append(repr(row(result))), close=lambda: None)
+    rig.run(duration_s, Recorder(path, rig.pack.recipe(), rig.estimator), collector, *others)
     return rows
 
 
@@ -29,6 +31,37 @@ def test_a_replay_gives_the_same_bits(tmp_path, restored):
     if restored:
         rig.estimator.restore(Rig(soc=0.5).run(100).estimator.snapshot())
     assert record(tmp_path / "a.rec", rig) == replay(tmp_path / "a.rec")
+
+
+def test_a_replay_gives_the_same_bits_however_long_the_fits_took(tmp_path, monkeypatch):
+    monkeypatch.setattr("bms.worker.Spool._BACKLOG", 1000)  # The loop outruns any disk.
+    fit_window, lives = keeper.fit_window, {}
+    for every_s in (20, 700):
+        gate = threading.Semaphore(0)
+
+        def let_the_fit_end(result, gate=gate, every_s=every_s):
+            if result.tick.time_s % every_s == 0:
+                for thread in (thread for thread in threading.enumerate() if thread.name == "bms-health"):
+                    gate.release()
+                    thread.join()
+
+        rig = Rig(2, period_s=10.0, lli=0.1)
+        rig.estimator.health.defer()
+        with monkeypatch.context() as patch:
+            patch.setattr(keeper, "fit_window", lambda *job, gate=gate: gate.acquire() and fit_window(*job))
+            pacer = SimpleNamespace(consume=let_the_fit_end, close=lambda: None)
+            lives[every_s] = record(tmp_path / f"{every_s}.rec", rig, 4200, pacer)
+        assert lives[every_s] == replay(tmp_path / f"{every_s}.rec")
+    assert lives[20] != lives[700]
+
+
+@pytest.mark.parametrize("deferred", [False, True])
+def test_a_replay_fits_as_the_run_did(tmp_path, deferred):
+    rig = Rig()
+    if deferred:
+        rig.estimator.health.defer()
+    record(tmp_path / "a.rec", rig)
+    assert Recording(tmp_path / "a.rec").estimator().health.deferred == deferred
 
 
 def test_a_cut_or_damaged_recording_replays_up_to_there(tmp_path, caplog):

@@ -8,10 +8,10 @@ from bms.pack import load_pack
 
 
 class Rig:
-    def __init__(self, series=4, **virtual):
+    def __init__(self, series=4, period_s=1.0, **virtual):
         self.pack = load_pack("virtual-16s")
-        self.pack.series, self.pack.period_s = series, 1.0
-        self.pack.virtual.step_s = 1.0
+        self.pack.series, self.pack.period_s = series, period_s
+        self.pack.virtual.step_s = period_s
         for key, value in virtual.items():
             setattr(self.pack.virtual, key, value)
         self.source, self.plant = make_virtual_pack(self.pack)

@@ -10,6 +10,8 @@ import pytest
 from running import VIRTUAL_PACK, bms, bms_process, read_csv
 from wires import SLCAN_OPTIONS, Wire, wait_for
 
+from bms.recording import Recording
+
 HEAD = """
 version = 1
 cell = "lg-m50"
@@ -74,6 +76,7 @@ def test_hardware_in_the_loop_and_its_recording(tmp_path, capsys, wiring):
     assert heard["soc_lo_pct"] <= 100 * truth["true_soc"] <= heard["soc_hi_pct"]
     assert heard["cells"] == set(range(1, 9))
     pack.unlink()
+    assert Recording(tmp_path / "run.rec").estimator().health.deferred
     assert bms("replay", tmp_path / "run.rec", "--out", tmp_path / "again.csv") == 0
     assert (tmp_path / "again.csv").read_text() == (tmp_path / "live.csv").read_text()
 
