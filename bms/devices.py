@@ -16,7 +16,7 @@ from hal.can_log import can_log_samples
 from hal.can_signals import SignalMap
 from hal.dbc import Dbc
 from hal.errors import InputError
-from hal.interface import Clock, Frame, Quantity, Sample, Sink, Source, Status
+from hal.interface import Clock, Floats, Frame, Quantity, Sample, Sink, Source, Status
 from hal.load import Load
 from hal.replay import ReplaySource, table_samples
 from hal.serial_link import SerialLink
@@ -24,6 +24,8 @@ from hal.table import open_table
 from hal.virtual import VirtualPack
 
 Opened = TypeVar("Opened", bound=Source)
+
+_LEAST_SOH = 0.05
 
 
 class Devices(NamedTuple):
@@ -107,14 +109,21 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
     # Separate streams, so that a change of sensors leaves the cells and the load as they were.
     cell_random, load_random, sensor_random = np.random.default_rng(spec.seed).spawn(3)
     soc_z, capacity_z, resistance_z = np.clip(cell_random.standard_normal((3, pack.series)), -3, 3)
-    cell = pack.load_cell().scaled(pack.parallel)
+    cell = pack.load_virtual_cell().scaled(pack.parallel)
+    capacity_scale = spec.capacity_scale * (1 + spec.capacity_spread * capacity_z)
     plant = CellString(
         cell,
         np.clip(spec.soc + spec.soc_spread * soc_z, 0, 1),
-        capacity_scale=spec.capacity_scale * (1 + spec.capacity_spread * capacity_z),
+        capacity_scale=capacity_scale,
         resistance_scale=spec.resistance_scale * (1 + spec.resistance_spread * resistance_z),
         ambient_c=spec.ambient_c,
+        **{key: _wear(pack, key) for key in ("lli", "lam_n", "lam_p", "added_ohm")},
     )
+    if (soh := plant.capacity_ah / (capacity_scale * cell.capacity_ah)).min() < _LEAST_SOH:
+        raise InputError(
+            f"{pack.path}: virtual: cell {soh.argmin() + 1} has no capacity left, since its electrodes cannot hold "
+            "its lithium; lower `lam_n` and `lam_p`, or raise `lli`"
+        )
     sensed = VirtualPack(
         plant,
         Load(spec.load, cell.capacity_ah, load_random),
@@ -124,6 +133,14 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
         temperature_count=temperature_count or spec.temperature_sensors,
     )
     return sensed, plant
+
+
+def _wear(pack: Pack, key: str) -> Floats:
+    values = np.full(pack.series, getattr(pack.virtual, key), dtype=float)
+    for aged in pack.virtual.aged:
+        if (value := getattr(aged, key)) is not None:
+            values[np.array(aged.cell_numbers) - 1] = value
+    return values
 
 
 def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:

@@ -25,6 +25,8 @@ Positive = Annotated[float, Meta(gt=0)]
 Period = Annotated[float, Meta(ge=0.01, le=10)]
 Count = Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
 Spread = Annotated[float, Meta(ge=0, le=0.3)]
+Loss = Annotated[float, Meta(ge=0, le=0.6)]
+AddedOhm = Annotated[float, Meta(ge=0, le=100)]
 Use = list[Literal["current", "pack_voltage", "cells", "temperatures"]] | None
 
 
@@ -89,7 +91,18 @@ class Output(BusSettings, kw_only=True):
     cells_per_period: Annotated[int, Meta(ge=0, le=MAX_CHANNELS)] = 4
 
 
+class AgedCells(_Table, kw_only=True):
+    """What is left out is as in the rest of the pack."""
+
+    cell_numbers: Annotated[list[Count], Meta(min_length=1)]
+    lli: Loss | None = None
+    lam_n: Loss | None = None
+    lam_p: Loss | None = None
+    added_ohm: AddedOhm | None = None
+
+
 class Virtual(_Table, kw_only=True):
+    cell: str | None = None
     seed: Annotated[int, Meta(ge=0)] = 1
     step_s: Period | None = None
     soc: Annotated[float, Meta(ge=0, le=1)] = 0.8
@@ -98,6 +111,11 @@ class Virtual(_Table, kw_only=True):
     capacity_spread: Spread = 0.01
     resistance_scale: Annotated[float, Meta(ge=0.1, le=20)] = 1.0
     resistance_spread: Spread = 0.03
+    lli: Loss = 0.0
+    lam_n: Loss = 0.0
+    lam_p: Loss = 0.0
+    added_ohm: AddedOhm = 0.0
+    aged: list[AgedCells] = []
     ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0
     temperature_sensors: Count = 1
     load: LoadSpec = LoadSpec()
@@ -123,6 +141,9 @@ class Pack(_Table, kw_only=True, dict=True):
 
     def __post_init__(self) -> None:
         self.path = Path()  # Not a key: `load_pack` sets it.
+        for index, aged in enumerate(self.virtual.aged):
+            if (number := max(aged.cell_numbers)) > self.series:
+                raise ValueError(f"virtual.aged[{index}].cell_numbers: has {number}; give 1 to {self.series}")
         claimed = [name for source in self.sources for name in source.use or ()]
         for name in claimed:
             if claimed.count(name) > 1:
@@ -151,6 +172,14 @@ class Pack(_Table, kw_only=True, dict=True):
         except InputError as error:
             raise InputError(f"{self.path}: cell: {error}") from None
 
+    def load_virtual_cell(self) -> Cell:
+        """One of the virtual pack's parallel cells. It has the rated capacity of the pack's own."""
+        cell = self.load_cell()
+        try:
+            return load_cell(self.virtual.cell, cell.rated_ah) if self.virtual.cell else cell
+        except InputError as error:
+            raise InputError(f"{self.path}: virtual.cell: {error}") from None
+
     def recipe(self, soc0: float | None = None, estimator: str = "default") -> Recipe:
         pack_voltage_only = Quantity.CELLS_V not in self.quantities
         return Recipe(self.load_cell().to_toml(), self.series, self.parallel, soc0, estimator, pack_voltage_only)
@@ -158,7 +187,7 @@ class Pack(_Table, kw_only=True, dict=True):
     def files(self) -> list[str]:
         """All that it reads, which no output may replace."""
         named = (getattr(source, key, None) for source in self.sources for key in ("dbc", "log"))
-        return [str(self.path), self.cell, *filter(None, named)]
+        return [str(self.path), self.cell, *filter(None, [self.virtual.cell, *named])]
 
 
 def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
@@ -178,6 +207,8 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
     pack.name = pack.name or path.stem
     if pack.cell not in builtin_names():
         pack.cell = _beside(path, pack.cell)
+    if pack.virtual.cell and pack.virtual.cell not in builtin_names():
+        pack.virtual.cell = _beside(path, pack.virtual.cell)
     can_sources = [source for source in pack.sources if isinstance(source, CanSource)]
     if dbc and len({source.dbc for source in can_sources}) != 1:
         raise InputError(f"{path}: --dbc needs a pack whose CAN sources share one DBC; set `dbc` in the file instead")

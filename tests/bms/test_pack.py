@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from running import VIRTUAL_PACK, bms
 
-from bms.devices import signal_map
+from bms.cell import load_cell
+from bms.devices import make_virtual_pack, signal_map
 from bms.pack import CanSource, load_pack
 from hal.interface import Quantity
 
@@ -34,6 +35,26 @@ def test_a_source_without_use_gives_what_is_left(tmp_path):
     assert pack.quantities_of(pack.sources[1]) == set(Quantity) - {Quantity.CURRENT_A}
 
 
+def test_the_virtual_pack_can_start_aged_and_be_of_another_cell(tmp_path):
+    def plant(virtual):
+        (tmp_path / "pack.toml").write_text(f"{VIRTUAL_PACK}[virtual]\ncapacity_spread = 0\n{virtual}")
+        return make_virtual_pack(load_pack(tmp_path / "pack.toml"))[1]
+
+    aged = "[[virtual.aged]]\ncell_numbers = [2, 4]\n"
+    fresh, worn = plant(""), plant(f"lli = 0.1\nlam_n = 0.06\nlam_p = 0.04\n{aged}lli = 0.16")
+    soh = worn.capacity_ah / fresh.capacity_ah
+    assert soh[0] == soh[2] == pytest.approx(0.8736, abs=0.002)  # as PyBaMM has it for these losses
+    assert soh[1] == soh[3] < soh[0] - 0.05
+    resistive = plant(f"{aged}added_ohm = 0.008")
+    for string in (fresh, resistive):
+        string.step(1.0, 5.0)
+    assert fresh.voltages_v - resistive.voltages_v == pytest.approx([0, 0.04, 0, 0.04])
+    (tmp_path / "lfp.toml").write_text(load_cell("generic-lfp", 100).to_toml())
+    other = plant('cell = "lfp.toml"')
+    assert other.voltages_v == pytest.approx(3.33, abs=0.03)
+    assert other.capacity_ah == pytest.approx(5, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -53,6 +74,10 @@ def test_a_source_without_use_gives_what_is_left(tmp_path):
         (HEAD + CAN + CURRENT + VIRTUAL + '[output]\ncan = "virtual:pack"\nbase_id = 0x690', "output.base_id"),
         (HEAD + CAN + "bitrate = 1\n" + CURRENT + VIRTUAL + '[output]\ncan = "virtual:pack"\nbitrate = 2', "bitrate"),
         (VIRTUAL_PACK + '[virtual.load]\nprofile = "steps"', "virtual.load: `steps`"),
+        (VIRTUAL_PACK + "[virtual]\nlli = 10", "virtual.lli: expected `float` <= 0.6"),
+        (VIRTUAL_PACK + "[virtual]\nlam_n = 0.6\nlam_p = 0.6", "cannot hold its lithium"),
+        (VIRTUAL_PACK + '[virtual]\ncell = "absent.toml"', "virtual.cell: "),
+        (VIRTUAL_PACK + "[[virtual.aged]]\ncell_numbers = [5]", "virtual.aged[0].cell_numbers: has 5; give 1 to 4"),
         (VIRTUAL_PACK + "[virtual.cells]\nnoize = 1", "virtual.cells.noize: unknown key; did you mean `noise`"),
     ],
 )
