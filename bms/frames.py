@@ -16,6 +16,8 @@ ID_COUNT = 0x20
 STATES = ("starting", "running", "degraded", "stopped")
 CONDITIONS = ("p_healthy", "p_aged", "p_over_discharged", "p_over_charged", "p_unknown")
 
+MODES = {"lli": "Lost lithium", "lam_n": "Lost negative material", "lam_p": "Lost positive material"}
+
 
 class Signal(NamedTuple):
     """Unsigned and little-endian, packed in order from bit 0. If `optional`, all ones means not available."""
@@ -42,6 +44,12 @@ class Message(NamedTuple):
         return [sum(signal.bits for signal in self.signals[:number]) for number in range(len(self.signals))]
 
 
+def _bounds(name: str, bits: int, step: float, unit: str, lowest: float = 0) -> tuple[Signal, ...]:
+    """`name` has {} where `lo` and `hi` go."""
+    ends = {"lo": "Lower", "hi": "Upper"}
+    return tuple(Signal(name.format(end), bits, step, unit, f"{word} 95 % bound", lowest) for end, word in ends.items())
+
+
 _CELL_NUMBER = Signal("cell_number", 10, meaning="The cell that this frame is about, from 1", optional=False)
 
 HEARTBEAT = Message(
@@ -63,10 +71,9 @@ PACK_MESSAGES = (
         "BmsCharge",
         0x08,
         (
-            Signal("soc_pct", 16, 0.01, "%", "State of charge, set by the limiting cells"),
-            Signal("soc_lo_pct", 16, 0.01, "%", "Lower 95 % bound"),
-            Signal("soc_hi_pct", 16, 0.01, "%", "Upper 95 % bound"),
-            Signal("cell_count", 10, meaning="Cells in series", optional=False),
+            Signal("soc_pct", 16, 0.01, "%", "State of charge to show: follows soc_raw_pct without jumps"),
+            *_bounds("soc_{}_pct", 16, 0.01, "%"),
+            Signal("soc_raw_pct", 16, 0.01, "%", "The estimate that the bounds belong to, set by the limiting cells"),
         ),
     ),
     Message(
@@ -78,16 +85,63 @@ PACK_MESSAGES = (
             Signal("temperature_c", 16, 0.01, "degC", "The warmest sensor", lowest=-100),
         ),
     ),
+    Message("BmsCondition", 0x0B, tuple(Signal(name, 12, 0.00025, meaning="Probability") for name in CONDITIONS)),
+)
+SLOW_PACK_MESSAGES = (
     Message(
         "BmsHealth",
         0x0A,
         (
-            Signal("soh_pct", 16, 0.01, "%", "Present capacity over that of the cell file"),
-            Signal("capacity_ah", 24, 0.001, "Ah", "Present capacity"),
-            Signal("resistance_ohm", 24, 5e-6, "Ohm", "Of the whole pack"),
+            Signal("soh_pct", 16, 0.01, "%", "Present capacity of the weakest cell over that of the cell file"),
+            Signal("capacity_ah", 24, 0.001, "Ah", "Present capacity of the weakest cell"),
+            Signal("resistance_ohm", 24, 5e-6, "Ohm", "Of the whole pack, at 25 degC"),
         ),
     ),
-    Message("BmsCondition", 0x0B, tuple(Signal(name, 12, 0.00025, meaning="Probability") for name in CONDITIONS)),
+    Message(
+        "BmsHealthBounds",
+        0x0C,
+        (*_bounds("soh_{}_pct", 16, 0.01, "%"), Signal("cell_count", 10, meaning="Cells in series", optional=False)),
+    ),
+    Message(
+        "BmsEnergy",
+        0x0D,
+        (
+            Signal("energy_wh", 26, 0.1, "Wh", "Left until the first cell is empty"),
+            Signal("time_to_empty_s", 16, 10, "s", "At the recent current; not available beyond 100 hours"),
+            Signal("time_to_full_s", 16, 10, "s", "At the recent current; not available beyond 100 hours"),
+            Signal("full_charge_wanted", 2, meaning="1 while the SOC's bounds are wide enough to need a full charge"),
+        ),
+    ),
+    Message(
+        "BmsBalance",
+        0x0E,
+        (
+            Signal("usable_capacity_ah", 24, 0.001, "Ah", "From the first cell full to the first cell empty"),
+            Signal("imbalance_ah", 20, 0.002, "Ah", "What balancing would add to that"),
+            Signal("weakest_cell", 10, meaning="The cell with the least capacity, from 1"),
+            Signal("limiting_cell", 10, meaning="The cell that will be empty first, from 1"),
+        ),
+    ),
+    Message(
+        "BmsLife",
+        0x0F,
+        (
+            Signal("cycles", 19, 0.1, meaning="Equivalent full cycles seen"),
+            Signal("life_cycles", 15, meaning="Cycles left to 80 % SOH; not available if no end is in sight"),
+            *_bounds("life_cycles_{}", 15, 1, ""),
+        ),
+    ),
+    *(
+        Message(
+            name,
+            id_offset,
+            (
+                Signal(f"{mode}_pct", 16, 0.01, "%", f"{MODES[mode]} of the weakest cell", lowest=-100),
+                *_bounds(f"{mode}_{{}}_pct", 16, 0.01, "%", lowest=-100),
+            ),
+        )
+        for name, id_offset, mode in (("BmsLli", 0x10, "lli"), ("BmsLamN", 0x11, "lam_n"), ("BmsLamP", 0x12, "lam_p"))
+    ),
 )
 CELL_MESSAGES = (
     Message(
@@ -95,20 +149,9 @@ CELL_MESSAGES = (
         0x18,
         (
             _CELL_NUMBER,
-            Signal("cell_soc_pct", 14, 0.01, "%", "State of charge"),
-            Signal("cell_soc_lo_pct", 12, 0.025, "%", "Lower 95 % bound"),
-            Signal("cell_soc_hi_pct", 12, 0.025, "%", "Upper 95 % bound"),
+            Signal("cell_soc_pct", 14, 0.01, "%", "State of charge, not smoothed"),
+            *_bounds("cell_soc_{}_pct", 12, 0.025, "%"),
             Signal("cell_voltage_v", 16, 0.0001, "V", "Measured"),
-        ),
-    ),
-    Message(
-        "BmsCellHealth",
-        0x19,
-        (
-            _CELL_NUMBER,
-            Signal("cell_soh_pct", 11, 0.1, "%", "Present capacity over that of the cell file"),
-            Signal("cell_capacity_ah", 22, 0.002, "Ah", "Present capacity"),
-            Signal("cell_resistance_ohm", 21, 1e-6, "Ohm", "Of the parallel group"),
         ),
     ),
     Message(
@@ -116,6 +159,30 @@ CELL_MESSAGES = (
         0x1A,
         (_CELL_NUMBER, *(Signal(f"cell_{name}", 10, 0.001, meaning="Probability") for name in CONDITIONS)),
     ),
+)
+SLOW_CELL_MESSAGES = (
+    Message(
+        "BmsCellHealth",
+        0x19,
+        (
+            _CELL_NUMBER,
+            Signal("cell_soh_pct", 11, 0.1, "%", "Present capacity over that of the cell file"),
+            Signal("cell_capacity_ah", 22, 0.002, "Ah", "Present capacity"),
+            Signal("cell_resistance_ohm", 21, 1e-6, "Ohm", "Of the parallel group, at 25 degC"),
+        ),
+    ),
+    Message(
+        "BmsCellWear",
+        0x1B,
+        (
+            _CELL_NUMBER,
+            *_bounds("cell_soh_{}_pct", 11, 0.1, "%"),
+            *(Signal(f"cell_{mode}_pct", 10, 0.1, "%", meaning, lowest=-20) for mode, meaning in MODES.items()),
+        ),
+    ),
+)
+MESSAGES = sorted(
+    (*PACK_MESSAGES, *SLOW_PACK_MESSAGES, *CELL_MESSAGES, *SLOW_CELL_MESSAGES), key=lambda message: message.id_offset
 )
 
 
@@ -156,7 +223,7 @@ def _crc_step(crc: int) -> int:
 
 def dbc_text(base_id: int = DEFAULT_BASE_ID) -> str:
     layouts, comments, tables = [], [], []
-    for message in (*PACK_MESSAGES, *CELL_MESSAGES):
+    for message in MESSAGES:
         can_id = base_id + message.id_offset
         layouts += ["", f"BO_ {can_id} {message.name}: 8 BMS"]
         for signal, start in zip(message.signals, message.starts(), strict=True):

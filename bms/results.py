@@ -2,12 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bms.estimator import COLUMNS
+from bms.estimator import COLUMNS, Estimate
+from bms.health.history import LONGEST_CYCLES
 from bms.loop import Result
 from bms.worker import Spool
 from hal.interface import Floats
@@ -15,6 +16,12 @@ from hal.table import TableWriter
 
 INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
 OUT_COLUMNS = (*INPUT_COLUMNS, *COLUMNS)
+
+LONGEST_TIME_S = 360_000.0  # the kernels' "not in sight"
+_HORIZONS = {
+    **dict.fromkeys(("time_to_empty_s", "time_to_full_s"), LONGEST_TIME_S),
+    **dict.fromkeys(("life_cycles", "life_cycles_lo", "life_cycles_hi"), LONGEST_CYCLES),
+}
 
 Row = tuple[float, ...]
 Columns = dict[str, Floats]
@@ -35,6 +42,14 @@ def blank_guesses(columns: Columns) -> Columns:
     if ready.all():
         return columns
     return columns | {name: np.where(ready, columns[name], np.nan) for name in COLUMNS if name != "ready"}
+
+
+def for_display(estimate: Estimate | Mapping[str, float]) -> dict[str, float]:
+    """NaN stands for what nobody should be shown as a number: priors, and ends that are not in sight."""
+    values = {name: getattr(estimate, name) for name in COLUMNS} if isinstance(estimate, Estimate) else dict(estimate)
+    if not values["ready"]:
+        return dict.fromkeys(values, math.nan)
+    return values | {name: math.nan for name, horizon in _HORIZONS.items() if values[name] > horizon - 0.5}
 
 
 class RowSpool:

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from bms.estimator import COLUMNS
 from bms.frames import CONDITIONS
 from bms.loop import Every, Result
+from bms.results import for_display
 from bms.ticks import Tick
 from bms.worker import Worker
 from hal.interface import Status
@@ -62,12 +62,14 @@ class View:
         self._printer.close(partial(self._render, self._latest, "stopped") if self._latest else None)
 
     def _line(self, result: Result, state: str) -> str:
-        tick, estimate = result.tick, _shown(result)
+        tick, estimate = result.tick, for_display(result.estimate)
         parts = [
             f"{tick.time_s:7.1f} s {state:8}",
             _measured(tick),
             f"SOC {_soc(estimate)}",
-            f"SOH {_number(100 * estimate['soh'], 1)} %",
+            *["full charge wanted"] * (estimate["full_charge_wanted"] == 1),
+            f"SOH {_percent(estimate, 'soh')}",
+            f"weakest cell {_number(estimate['weakest_cell'], 0)}",
             _conditions(estimate),
             f"frames sent {sum(status.sent for status in self._statuses)}",
             f"overruns {result.overruns}",
@@ -78,8 +80,8 @@ class View:
 
     def _screen(self, result: Result, state: str) -> str:
         width, height = shutil.get_terminal_size()
-        tick, estimate = result.tick, _shown(result)
-        soc = estimate["soc"]
+        tick, estimate = result.tick, for_display(result.estimate)
+        soc = estimate["soc_shown"]
         filled = 0 if math.isnan(soc) else round(_BAR_WIDTH * min(max(soc, 0), 1))
         lines = [
             f"{self._title}   {state}   {tick.time_s:.0f} s   overruns {result.overruns}",
@@ -98,17 +100,26 @@ class View:
 
 
 def describe(estimate: Mapping[str, float]) -> list[str]:
+    """`estimate` is from `for_display`. The lines fit 80 columns."""
+
+    def number(name: str, places: int, factor: float = 1.0) -> str:
+        return _number(factor * estimate[name], places)
+
+    ends = [(end, estimate[f"time_to_{end}_s"] / 3600) for end in ("empty", "full")]
+    outlook = "".join(f"  {end} in {hours:.1f} h" for end, hours in ends if not math.isnan(hours))
     return [
-        f"SOC        {_soc(estimate)}",
-        f"SOH        {_number(100 * estimate['soh'], 1)} %  {_number(estimate['capacity_ah'], 2)} Ah  "
-        f"{_number(1000 * estimate['resistance_ohm'], 1)} mOhm",
+        f"SOC        {_soc(estimate)}  {number('energy_wh', 0)} Wh{outlook}",
+        *["           A full charge would narrow these bounds."] * (estimate["full_charge_wanted"] == 1),
+        f"SOH        {_percent(estimate, 'soh')}  {number('capacity_ah', 2)} Ah  "
+        f"{number('resistance_ohm', 1, 1000)} mOhm",
+        f"Wear       weakest cell {number('weakest_cell', 0)}  LLI {number('lli', 1, 100)} %  "
+        f"LAMn {number('lam_n', 1, 100)} %  LAMp {number('lam_p', 1, 100)} %",
+        f"Balance    limiting cell {number('limiting_cell', 0)}  usable {number('usable_capacity_ah', 2)} Ah  "
+        f"imbalance {number('imbalance_ah', 2)} Ah",
+        f"Life       {number('cycles', 1)} cycles seen, {_life(estimate)}",
         f"Condition  {_conditions(estimate, CONDITIONS[:2] + CONDITIONS[4:])}",
         f"           {_conditions(estimate, CONDITIONS[2:4])}",
     ]
-
-
-def _shown(result: Result) -> dict[str, float]:
-    return {name: getattr(result.estimate, name) if result.estimate.ready else math.nan for name in COLUMNS}
 
 
 def _cell_grid(result: Result, columns: int, rows: int) -> list[str]:
@@ -142,8 +153,20 @@ def _missing(tick: Tick) -> list[str]:
 
 
 def _soc(estimate: Mapping[str, float]) -> str:
-    soc, low, high = (_number(100 * estimate[name], 1) for name in ("soc", "soc_lo", "soc_hi"))
-    return f"{soc} % ({low} to {high})"
+    smooth = {**estimate, "soc": estimate["soc_shown"]}
+    return _percent(smooth, "soc")
+
+
+def _percent(estimate: Mapping[str, float], name: str) -> str:
+    value, low, high = (_number(100 * estimate[name + end], 1) for end in ("", "_lo", "_hi"))
+    return f"{value} % ({low} to {high})"
+
+
+def _life(estimate: Mapping[str, float]) -> str:
+    left, low, high = (estimate[f"life_cycles{end}"] for end in ("", "_lo", "_hi"))
+    if math.isnan(left):
+        return "no end in sight" + (f" (at least {low:.0f} left)" if low >= 1 else "")
+    return f"{left:.0f} left ({low:.0f} {'or more' if math.isnan(high) else f'to {high:.0f}'})"
 
 
 def _conditions(estimate: Mapping[str, float], names: Sequence[str] = CONDITIONS) -> str:

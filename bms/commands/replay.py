@@ -23,7 +23,7 @@ from bms.estimator import Estimator
 from bms.recipe import Recipe
 from bms.recording import Recording, is_recording
 from bms.replay import replay_table, replay_ticks, tally_samples, tally_ticks
-from bms.results import OUT_COLUMNS, Columns, Summary
+from bms.results import OUT_COLUMNS, Columns, Summary, for_display
 from bms.state import StateStore
 from bms.ticks import log_ticks
 from bms.view import describe
@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(_nothing_usable(args.log, job, summary))
     if store and summary.last["ready"]:
         store.save(job.estimator.snapshot())
-    report = summary.as_dict() | {"rejected": status.rejected}
+    report = summary.as_dict() | {"rejected": status.rejected, "history": job.estimator.snapshot()["history"]}
     text = json.dumps(report, indent=2) if args.json else _text(report, summary)
     print(text, file=sys.stderr if args.out == "-" else sys.stdout)
     return 0
@@ -169,4 +169,4 @@ def _nothing_usable(log: Path, job: _Job, summary: Summary) -> str:
 def _text(report: dict[str, Any], summary: Summary) -> str:
     head = f"{report['rows']} rows over {report['duration_s']:g} s"
     rejected = f", {report['rejected']} readings or frames rejected" if report["rejected"] else ""
-    return "\n".join([f"{head}{rejected}. At the end:", *describe(summary.last)])
+    return "\n".join([f"{head}{rejected}. At the end:", *describe(for_display(summary.last))])

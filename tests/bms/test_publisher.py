@@ -1,3 +1,4 @@
+import collections
 import math
 from types import SimpleNamespace
 
@@ -7,7 +8,9 @@ from crccheck.crc import Crc8SaeJ1850
 from looping import Rig
 
 from bms import frames
+from bms.pack import AgedCells
 from bms.publisher import Publisher
+from hal.load import LoadSpec
 from hal.virtual import SensorSpec
 
 DATABASE = cantools.database.load_string(frames.dbc_text(), "dbc", strict=True)
@@ -16,7 +19,7 @@ DATABASE = cantools.database.load_string(frames.dbc_text(), "dbc", strict=True)
 def published(rig, duration_s, cells_per_period=4):
     sent = []
     sink = SimpleNamespace(send=sent.extend)
-    rig.run(duration_s, Publisher(sink, rig.pack.series, frames.DEFAULT_BASE_ID, 1.0, cells_per_period))
+    rig.run(duration_s, Publisher(sink, rig.pack.series, frames.DEFAULT_BASE_ID, rig.pack.period_s, cells_per_period))
     return sent, [DATABASE.decode_message(frame.can_id, frame.data) for frame in sent]
 
 
@@ -24,15 +27,52 @@ def test_the_frames_decode_to_the_estimate_for_every_one_of_512_cells():
     rig = Rig(512, cells=SensorSpec())
     _, decoded = published(rig, 0, cells_per_period=512)
     estimate = rig.estimator.estimate
-    pack = {name: value for signals in decoded[:5] for name, value in signals.items()}
+    pack = {name: value for signals in decoded[:-1] for name, value in signals.items()}
     assert (pack["state"], pack["cell_count"]) == ("running", 512)
-    assert (pack["soc_pct"], pack["soh_pct"]) == pytest.approx((100 * estimate.soc, 100 * estimate.soh), abs=0.006)
+    assert (pack["soc_raw_pct"], pack["soh_pct"]) == pytest.approx((100 * estimate.soc, 100 * estimate.soh), abs=0.006)
     assert pack["resistance_ohm"] == pytest.approx(estimate.resistance_ohm, abs=5e-6)
     assert sum(pack[name] for name in frames.CONDITIONS) == pytest.approx(1, abs=0.001)
     charge = [signals for signals in decoded if "cell_soc_pct" in signals]
     assert [signals["cell_number"] for signals in charge] == list(range(1, 513))
     assert [signals["cell_soc_pct"] for signals in charge] == pytest.approx(100 * estimate.cells.soc, abs=0.006)
     assert [signals["cell_voltage_v"] for signals in charge] == pytest.approx(rig.plant.voltages_v, abs=1e-4)
+
+
+def test_every_estimated_signal_carries_its_column():
+    rig = Rig(period_s=10.0, aged=[AgedCells(cell_numbers=[3], lli=0.12, lam_p=0.08)])
+    _, decoded = published(rig, 6000)
+    estimate, sent = rig.estimator.estimate, {name: value for signals in decoded for name, value in signals.items()}
+    assert (sent["weakest_cell"], sent["cell_number"]) == (3, 4)
+    assert sent["lli_pct"] > 5
+    for signal in (signal for message in frames.MESSAGES[1:] for signal in message.signals):
+        column = {"soc_pct": "soc_shown", "soc_raw_pct": "soc"}.get(signal.name, signal.name.removesuffix("_pct"))
+        if column in ("cell_number", "cell_count", "cell_voltage_v", "pack_voltage_v", "current_a", "temperature_c"):
+            continue
+        value = getattr(estimate.cells, column[5:])[3] if column.startswith("cell_") else getattr(estimate, column)
+        expected = pytest.approx(value * (100 if signal.unit == "%" else 1), abs=0.51 * signal.step)
+        assert sent[signal.name] == ("not_available" if value in (360_000, 20_000) else expected), signal.name
+
+
+def test_the_shown_soc_does_not_jump_with_the_estimate():
+    rig = Rig(soc=0.3, load=LoadSpec("rest"))
+    rig.estimator.restore(Rig(soc=0.8).run(10).estimator.snapshot())
+    charge = [signals for signals in published(rig, 5)[1] if "soc_pct" in signals][-1]
+    assert charge["soc_pct"] > 70
+    assert charge["soc_raw_pct"] < 40
+
+
+def test_an_end_that_is_not_in_sight_is_not_available():
+    sent = {name: value for s in published(Rig(load=LoadSpec("cycle")), 600)[1] for name, value in s.items()}
+    assert (sent["time_to_full_s"], sent["life_cycles"], sent["life_cycles_hi"]) == ("not_available",) * 3
+    assert 3600 < sent["time_to_empty_s"] < 4 * 3600
+
+
+def test_slow_values_keep_the_bus_load_small():
+    sent, _ = published(Rig(16, period_s=0.1), 3.9)
+    counts = collections.Counter(frame.can_id for frame in sent[:-1])
+    assert (counts[0x688], counts[0x68A], counts[0x698], counts[0x69B]) == (40, 4, 160, 16)
+    assert counts.total() == 4 * 136
+    assert not counts.keys() & {*range(0x681, 0x688), *range(0x693, 0x698), *range(0x69C, 0x6A0)}
 
 
 def test_cells_take_turns():
@@ -45,7 +85,7 @@ def test_before_the_first_reading_no_estimate_is_available():
     assert decoded[0]["state"] == "starting"
     for signals in decoded:
         for name, value in signals.items():
-            if name.removeprefix("cell_").startswith(("soc", "soh", "capacity", "resistance", "p_", "voltage")):
+            if not ("state" in signals or "current_a" in signals or name in ("cell_number", "cell_count")):
                 assert value == "not_available", name
 
 

@@ -6,6 +6,7 @@ import pytest
 from running import bms, read_csv
 
 from bms.cell import load_cell
+from bms.health.history import FIELDS
 from bms.model import CellString
 
 LEAF = "nissan-leaf-ze1-62kwh"
@@ -54,6 +55,21 @@ def test_state_is_kept_only_when_asked(tmp_path, capsys):
     assert summary(capsys, *command, "--state", tmp_path / "kept") == plain
     assert summary(capsys, *command, "--state", tmp_path / "kept") != plain
     assert summary(capsys, *command) == plain
+
+
+def test_the_health_history_survives_a_restart(tmp_path, capsys):
+    plant, lines = CellString(load_cell("lg-m50"), 0.9, lli=0.1), ["time_s,current_a,voltage_v"]
+    for step in range(1400):
+        current_a = 2.5 if step // 140 % 2 == 0 else -2.5
+        plant.step(30.0, current_a)
+        lines.append(f"{30 * step},{current_a},{plant.voltages_v[0]:.4f}")
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    command = [tmp_path / "log.csv", "--cell", "lg-m50", "--state", tmp_path / "kept"]
+    [first], (kept, second) = (summary(capsys, *command)["history"] for _ in range(2))
+    assert kept == first
+    assert tuple(second) == FIELDS
+    assert second["cycles"] > first["cycles"] + 2
+    assert second["lli"] == pytest.approx(0.1, abs=0.015)
 
 
 @pytest.mark.parametrize(
