@@ -1,10 +1,11 @@
 """The cell file: its keys, their limits, and the built-in cells. docs/cell-file.md explains each key."""
 
 import json
+import operator
+import os
 import textwrap
 from functools import cached_property
 from importlib import resources
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -15,6 +16,7 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from bms import toml_file
+from bms.bpx_fields import is_bpx
 from bms.native import Floats, Structs, ffi, lib
 from hal.errors import InputError
 
@@ -269,13 +271,17 @@ def builtin_names() -> list[str]:
 
 
 def load_cell(name_or_path: str | Path, capacity_ah: float | None = None) -> Cell:
-    """A built-in cell or a cell file, resized to the rated `capacity_ah` if that is given."""
+    """A built-in cell, a cell file or a BPX file, resized to the rated `capacity_ah` if that is given."""
     name = str(name_or_path).lower()
     if name in builtin_names():
         if name.startswith("generic-") and capacity_ah is None:
             raise InputError(f"{name}: has no size of its own; give its rated capacity (--capacity or capacity_ah)")
         cell = Cell.from_toml(resources.files("bms.config").joinpath(f"cells/{name}.toml").read_text("utf-8"), name)
-    elif Path(name_or_path).exists():
+    elif is_bpx(Path(name_or_path)):
+        from bms.bpx import load_bpx  # It builds on this module.
+
+        cell = load_bpx(Path(name_or_path))
+    elif os.path.exists(name_or_path):
         cell = Cell.from_toml(toml_file.read_text(Path(name_or_path)), str(name_or_path))
     else:
         raise InputError(f"{name_or_path}: no such cell file; give a file or one of: {', '.join(builtin_names())}")
@@ -287,7 +293,7 @@ def load_cell(name_or_path: str | Path, capacity_ah: float | None = None) -> Cel
 
 
 def _check_axis(key: str, points: tuple[float, ...]) -> None:
-    if len(points) < 2 or points[0] != 0 or points[-1] != 1 or any(a >= b for a, b in pairwise(points)):
+    if len(points) < 2 or points[0] != 0 or points[-1] != 1 or any(map(operator.ge, points, points[1:])):
         raise ValueError(f"`{key}` must rise from 0 to 1; sort its points and include both ends")
 
 

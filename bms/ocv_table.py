@@ -3,11 +3,29 @@
 import numpy as np
 from msgspec.structs import replace
 
-from bms.cell import THETA_GRID, Cell
+from bms.cell import SOC_GRID, THETA_GRID, Cell
 from bms.native import Floats
 from bms.physics import thin_curve
 
 POINTS = 2001
+TABLE_SOC = np.round(SOC_GRID, 6)
+
+
+def on_table_soc(cell: Cell) -> Cell:
+    """The same cell with its tables over `TABLE_SOC`, which is as fine as the kernels hold them."""
+
+    def table(values: tuple[float, ...]) -> tuple[float, ...]:
+        return values if len(values) == 1 else tuple(cell.over_soc(values, TABLE_SOC).tolist())
+
+    return replace(
+        cell,
+        soc=tuple(TABLE_SOC.tolist()),
+        entropy_v_per_k=table(cell.entropy_v_per_k),
+        ohmic=replace(cell.ohmic, resistance_ohm=table(cell.ohmic.resistance_ohm)),
+        lag=tuple(replace(lag, resistance_ohm=table(lag.resistance_ohm)) for lag in cell.lag),
+        hysteresis=replace(cell.hysteresis, voltage_v=table(cell.hysteresis.voltage_v)),
+        error=replace(cell.error, ocv_v=table(cell.error.ocv_v)),
+    )
 
 
 def with_ocv(cell: Cell, soc: Floats, ocv_v: Floats) -> Cell:

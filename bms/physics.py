@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
-from bms.cell import GAS_J_PER_MOL_K, THETA_GRID, Electrode, Lag, Ohmic
+from bms.cell import GAS_J_PER_MOL_K, THETA_GRID, Electrode, Lag, Ohmic, Thermal
 from bms.native import Floats
 
 FARADAY_C_PER_MOL = 96485.33212
@@ -21,13 +22,13 @@ class Layer:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActiveLayer(Layer):
+class Particles:
     """Rates hold at 25 °C. The exchange current density is F k sqrt(θ (1 - θ)) at the initial salt concentration."""
 
+    thickness_m: float
     active_fraction: float
     radius_m: float
     full_mol_per_m3: float
-    conductivity_s_per_m: float
     diffusivity_m2_per_s: float
     diffusion_j_per_mol: float
     rate_mol_per_m2_s: float
@@ -46,6 +47,11 @@ class ActiveLayer(Layer):
             stoichiometry=stoichiometry,
             ocp_v=ocp_v,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveLayer(Layer, Particles):
+    conductivity_s_per_m: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +107,17 @@ class Sandwich:
             resistance_ohm=(volts_per_mol * flux_per_a * difference / self.salt_mol_per_m3,),
             activation_j_per_mol=self.diffusion_j_per_mol,
         )
+
+
+def with_heat_capacity(thermal: Thermal, j_per_k: float) -> Thermal:
+    """Core and surface keep their shares."""
+    scale = j_per_k / (thermal.core_j_per_k + thermal.surface_j_per_k)
+    return replace(thermal, core_j_per_k=thermal.core_j_per_k * scale, surface_j_per_k=thermal.surface_j_per_k * scale)
+
+
+def falling(potential_v: Floats) -> Floats:
+    """The curve with its rises flattened: an electrode's potential can only fall as it fills."""
+    return 0.5 * (np.minimum.accumulate(potential_v) + np.maximum.accumulate(potential_v[::-1])[::-1])
 
 
 def thin_curve(x: Floats, y: Floats, tolerance: float = 5e-5) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -37,6 +37,11 @@ def read_text(path: Path) -> str:
     return re.sub(r"\r\n?", "\n", text)
 
 
+def plain_text(text: str) -> str:
+    """A user's text without control characters or undecodable bytes, fit for a file or a terminal."""
+    return "".join(char if char.isprintable() else " " if char.isspace() else "?" for char in text)
+
+
 def load(path: Path, kind: type[T], newest_version: int) -> T:
     return parse(read_text(path), kind, str(path), newest_version)
 
@@ -73,27 +78,50 @@ def _explain(message: str, kind: type) -> str:
     problem, _, place = message.partition(" - at `$")
     place = place.strip("`.")
     prefix = f"{place}." if place else ""
+    info, path = msgspec.inspect.type_info(kind), re.findall(r"[A-Za-z_]\w*", place)
     if unknown := re.match(r"Object contains unknown field `(.*)`", problem):
-        known = sorted(_keys_at(msgspec.inspect.type_info(kind), re.findall(r"[A-Za-z_]\w*", place)) - {unknown[1]})
+        known = sorted(_keys_at(info, path) - {unknown[1]})
         close = difflib.get_close_matches(unknown[1].lower(), known, n=1)
         mend = f"did you mean `{close[0]}`?" if close else f"remove it, or use one of: {', '.join(known)}"
         return f"{prefix}{unknown[1]}: unknown key; {mend}"
     if missing := re.match(r"Object missing required field `(.*)`", problem):
-        return f"{prefix}{missing[1]}: missing; add this key"
-    if problem.startswith(("Expected", "Invalid")):
+        choices = _choices_at(info, [*path, missing[1]])
+        return f"{prefix}{missing[1]}: missing; add this key" + (f", with one of: {choices}" if choices else "")
+    if (
+        problem.startswith(("Expected", "Invalid"))
+        and (choices := _choices_at(info, path))
+        and "`array`" not in problem
+    ):
+        problem = f"{problem[0].lower()}{problem[1:].replace('enum value', 'value')}; use one of: {choices}"
+    elif problem.startswith(("Expected", "Invalid")):
         problem = f"{problem[0].lower()}{problem[1:]}; correct the value"
     return f"{place}: {problem}" if place else problem
 
 
 def _keys_at(info: msgspec.inspect.Type, path: list[str]) -> set[str]:
-    if isinstance(info, msgspec.inspect.StructType):
-        if not path:
-            return {field.encode_name for field in info.fields}
-        inner = [field.type for field in info.fields if field.encode_name == path[0]]
-        return _keys_at(inner[0], path[1:]) if inner else set()
+    structs = (each for each in _types_at(info, path) if isinstance(each, msgspec.inspect.StructType))
+    return {field.encode_name for struct in structs for field in struct.fields}
+
+
+def _choices_at(info: msgspec.inspect.Type, path: list[str]) -> str:
+    literals = (each for each in _types_at(info, path) if isinstance(each, msgspec.inspect.LiteralType))
+    return ", ".join(dict.fromkeys(str(value) for literal in literals for value in literal.values))
+
+
+def _types_at(info: msgspec.inspect.Type, path: list[str]) -> Iterator[msgspec.inspect.Type]:
+    """What the key at `path` may hold, looking through unions and arrays. A tag counts as a literal."""
     if isinstance(info, msgspec.inspect.UnionType):
-        return set().union(*(_keys_at(option, path) for option in info.types))
-    for attribute in ("item_type", "value_type", "type"):
-        if hasattr(info, attribute):
-            return _keys_at(getattr(info, attribute), path)
-    return set()
+        for option in info.types:
+            yield from _types_at(option, path)
+    elif inner := next(
+        (getattr(info, name) for name in ("item_type", "value_type", "type") if hasattr(info, name)), None
+    ):
+        yield from _types_at(inner, path)
+    elif not path:
+        yield info
+    elif isinstance(info, msgspec.inspect.StructType):
+        if path == [info.tag_field]:
+            yield msgspec.inspect.LiteralType((str(info.tag),))
+        for field in info.fields:
+            if field.encode_name == path[0]:
+                yield from _types_at(field.type, path[1:])

@@ -4,10 +4,9 @@ The columns are time_s,current_a,voltage_v[,temperature_c][,v1..vN][,t1..tN], wi
 """
 
 import argparse
-import os
 
+from bms.commands.run_flags import refuse_overwrite
 from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
-from hal.errors import InputError
 from hal.table import TableWriter, open_table
 
 _DIGITS = 12  # more than any instrument resolves, and few enough to drop the rounding of a change of unit
@@ -20,8 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if os.path.exists(args.file) and os.path.exists(args.out) and os.path.samefile(args.file, args.out):
-        raise InputError(f"{args.out}: this is the log being read. Give --out another name.")
+    refuse_overwrite(args.out, [args.file])
     table = open_table(args.file, table_options(args))
     signals = ["time_s", "current_a", "voltage_v"] + ["temperature_c"] * table.has_temperature
     cells = [f"v{n + 1}" for n in range(table.cell_count)]

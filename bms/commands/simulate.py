@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bms.cell import Cell, load_cell
+from bms.commands.run_flags import refuse_overwrite
 from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
 from bms.estimator import Estimator
 from bms.model import MODELS, Simulation, held_temperatures_c
@@ -22,7 +23,7 @@ COLUMNS = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=Path, metavar="LOG")
-    parser.add_argument("--cell", required=True, help="a cell file or a built-in name")
+    parser.add_argument("--cell", required=True, help="a cell file, a BPX file or a built-in name")
     parser.add_argument("--capacity", type=float, metavar="AH", help="resize the cell to this rated capacity")
     parser.add_argument("--soc0", type=float, metavar="X", help="default: from the log's first voltage, or else 1")
     parser.add_argument("--model", choices=MODELS, default="spme")
@@ -34,8 +35,7 @@ def run(args: argparse.Namespace) -> int:
     cell = load_cell(args.cell, args.capacity)
     if args.soc0 is not None and not 0 <= args.soc0 <= 1:
         raise InputError(f"--soc0: {args.soc0:g} is out of range; give a fraction from 0 to 1")
-    if args.out.exists() and args.log.exists() and args.out.samefile(args.log):
-        raise InputError(f"{args.out}: is the log itself; give --out another name")
+    refuse_overwrite(str(args.out), [args.log, args.cell])
     table = open_table(args.log, table_options(args), need_voltage=False)
     simulation, last_s, last_c, left_at_s = None, np.nan, None, None
     with TableWriter(args.out, COLUMNS) as out:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from dataclasses import replace as replace_field
 
 import numpy as np
 from msgspec.structs import replace
@@ -20,6 +21,7 @@ from bms.native import Floats
 from bms.physics import thin_curve
 
 LEARNT = 0.5  # of one unknown's prior variance, beyond what the groups before it explain
+LEAST_OFFSET_C = 0.001
 NEARLY_FULL = 0.96
 RELAXED_V = 0.04  # how far below the limit a full cell may rest
 TAIL_C = 0.06
@@ -48,6 +50,8 @@ def fit_cell(template: Cell, segments: list[Segment], search: str = "least-squar
         for evaluations in (6, 8, 16):
             problem.reweigh(values)
             values = descend(problem, values, free, evaluations)
+            if evaluations == 8:
+                free = _without_small_offsets(problem, values, free)
 
     cell = problem.cell(values)
     traces = []
@@ -59,7 +63,9 @@ def fit_cell(template: Cell, segments: list[Segment], search: str = "least-squar
     cell = replace(cell, error=model_error(cell, traces, identified, own[:, SIZE]), thermal=thermal or cell.thermal)
     defaults = {group: test for group, test in unknown.TESTS.items() if group not in identified}
     offsets_a = (own[:, OFFSET] * cell.rated_ah).tolist()
-    return Fit(_tidy(_anchor_full(cell, traces, problem.from_full)), traces, offsets_a, defaults, thermal is not None)
+    anchored = _tidy(_anchor_full(cell, traces, problem.from_full))
+    traces = [replace_field(trace, soc=trace.soc * cell.capacity_ah / anchored.capacity_ah) for trace in traces]
+    return Fit(anchored, traces, offsets_a, defaults, thermal is not None)
 
 
 def _rough_fit(problem: Problem) -> Floats:
@@ -96,6 +102,14 @@ def _best_balance(problem: Problem, values: Floats) -> Floats:
     return min(trials, key=problem.cost)
 
 
+def _without_small_offsets(problem: Problem, values: Floats, free: list[int]) -> list[int]:
+    """Sets to zero, for good, each offset that is too small to be told from the model's own error."""
+    offsets = [problem.own_index(index, OFFSET) for index in range(len(problem.segments))]
+    small = [index for index in offsets if abs(values[index]) * OWN_ERRORS[OFFSET] < LEAST_OFFSET_C]
+    values[small] = 0.0
+    return [index for index in free if index not in small]
+
+
 def _identifiable(problem: Problem, values: Floats) -> set[str]:
     """The groups that the logs have something to say about, each beyond those before it."""
     jacobian = problem.jacobian(values, range(problem.size))
@@ -123,6 +137,11 @@ def _confounded(segments: Sequence[Segment], rated_ah: float) -> set[str]:
     charged_ah = max(np.max(np.maximum.accumulate(count) - count) for count in counts_ah)
     if min(discharged_ah, charged_ah) < 0.1 * rated_ah:
         groups.add(unknown.HYSTERESIS)
+    # Under a small steady current, a drop cannot be told from a shift of the curve.
+    steps_c = np.concatenate([np.abs(np.diff(segment.current_a)) for segment in segments]) / rated_ah
+    peak_c = max(np.abs(segment.current_a).max() for segment in segments) / rated_ah
+    if peak_c < 0.15 and np.sum(steps_c > 0.02) < 10 * len(segments):
+        groups |= {unknown.RESISTANCE, unknown.RESISTANCE_OVER_SOC, unknown.KINETICS, unknown.RELAXATION}
     return groups
 
 

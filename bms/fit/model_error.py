@@ -45,7 +45,7 @@ def model_error(cell: Cell, traces: Sequence[Trace], identified: set[str], sizes
 
     def share(error_v: Floats, of_v: Floats, group: str, default: float, least: float) -> float:
         middle = weight * (soc > 0.1) * (soc < 0.97)
-        ratio = np.sqrt(middle @ error_v**2 / max(middle @ of_v**2, 1e-12))
+        ratio = np.sqrt(middle @ error_v**2 / np.maximum(middle @ of_v**2, 1e-12))
         return float(np.clip(UNSEEN * ratio, least, 0.5)) if group in identified else default
 
     temperatures_c = np.concatenate([trace.segment.surface_c for trace in traces])
@@ -57,7 +57,7 @@ def model_error(cell: Cell, traces: Sequence[Trace], identified: set[str], sizes
         fast=share(fast_v, drop_v, RESISTANCE, prior.fast, 0.02),
         polarisation=share(middle_v, 0.5 * mean_drop_v, RELAXATION, prior.polarisation, 0.05),
         resistance=0.15 if identified & {KINETICS, RELAXATION} else prior.resistance,
-        capacity=float(max(np.std(sizes), 0.015)) if np.ptp(soc) > 0.6 else prior.capacity,
+        capacity=max(float(np.std(sizes)), 0.015) if np.ptp(soc) > 0.6 else prior.capacity,
         from_c=float(low_c - 2),
         to_c=float(min(high_c + 5, 100.0)),
     )

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
 from bms.native import Floats
+from bms.physics import falling
 
 SOC_KNOTS = np.array([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.9, 1.0])
 CURVE_KNOTS = 24
@@ -70,7 +71,7 @@ class Parameters:
         self._add("hysteresis.shape", HYSTERESIS, _table_basis(0.25))
         self._add("hysteresis.loops", HYSTERESIS, np.diag([0.8, 0.6, 0.15]))
         self._add("hysteresis.activation", TEMPERATURE, 15e3)
-        self._add("entropy", TEMPERATURE, np.linalg.cholesky(_smooth_prior(SOC_KNOTS, 0.2, 0.3)) * 1.5e-4)
+        self._add("entropy", TEMPERATURE, np.linalg.cholesky(_smooth_prior(SOC_KNOTS, 0.2, 0.3)).astype(float) * 1.5e-4)
         self._potentials_v = {name: getattr(template, name).potential_v(THETA_GRID) for name in ELECTRODES}
 
     def _add(self, name: str, group: str, basis: float | Floats) -> None:
@@ -149,11 +150,6 @@ class Parameters:
 
 
 _THETA_POINTS = tuple(THETA_GRID.tolist())
-
-
-def falling(potential_v: Floats) -> Floats:
-    """The curve with its rises flattened: an electrode's potential can only fall as it fills."""
-    return 0.5 * (np.minimum.accumulate(potential_v) + np.maximum.accumulate(potential_v[::-1])[::-1])
 
 
 def _smooth_prior(position: Floats, length: float, rough_share: float) -> Floats:

@@ -12,8 +12,11 @@ from hal.table import Block
 
 MAX_ROWS = 300_000  # for all logs together, after steady stretches are merged
 MAX_SEGMENTS = 24
+MAX_CYCLES = 6  # of each log; over more, the cell ages and the count of charge drifts
 JUDGED_ROWS = 12_000
 LEAST_ROWS = 20
+LEAST_MOVED = 0.001  # of the rated capacity; a stretch with less is a rest
+MARGIN_V = 0.1  # beyond the limits, past which a reading is not believed
 STEADY_C = 0.01
 STEADY_STEP_S = 10.0
 
@@ -60,26 +63,66 @@ def cut(logs: dict[str, Block], cell: Cell, notes: list[str]) -> list[Segment]:
         parts = [whole.rows(slice(a, b)) for a, b in zip([0, *breaks], [*breaks, len(whole)], strict=True)]
         usable = [_merge_steady(part, cell) for part in parts if np.isfinite(part.voltage_v).sum() >= LEAST_ROWS]
         if not usable:
-            notes.append(f"{name}: left out, as it has no stretch of {LEAST_ROWS} rows with a cell's voltage")
+            notes.append(
+                f"{name}: left out, as it has no stretch of {LEAST_ROWS} rows with a current and a cell's voltage; "
+                "give a longer log, or check --time-unit"
+            )
+        elif not (usable := [part for part in usable if np.ptp(part.charge_ah) >= LEAST_MOVED * cell.rated_ah]):
+            notes.append(
+                f"{name}: left out, as it moves under {LEAST_MOVED:.1%} of {cell.rated_ah:g} Ah; "
+                "check --capacity (in Ah, not mAh) and --current-unit"
+            )
         # The start of a long log is kept, because a cell file describes one age.
         most_segments = max(MAX_SEGMENTS // len(logs), 1)
         room = MAX_ROWS // len(logs)
-        if len(usable) > most_segments or sum(map(len, usable)) > room:
-            notes.append(f"{name}: only its first {most_segments} stretches, up to {room} changing rows, are used")
-        for segment in usable[:most_segments]:
-            if room >= LEAST_ROWS:
-                segments.append(segment.rows(slice(room)))
-            room -= len(segment)
+        start = _start_of(usable[:most_segments], room, 2 * MAX_CYCLES * cell.rated_ah)
+        if sum(map(len, start)) < sum(map(len, usable)):
+            hours = sum(segment.dt_s.sum() for segment in start) / 3600
+            notes.append(
+                f"{name}: only its first {hours:.3g} h of data are used; the limits for it are {MAX_CYCLES} full "
+                f"cycles, {most_segments} unbroken stretches and {room:,} changing rows"
+            )
+        segments += start
     return segments
 
 
+def _start_of(segments: list[Segment], rows: int, throughput_ah: float) -> list[Segment]:
+    kept: list[Segment] = []
+    for segment in segments:
+        moved_ah = np.cumsum(np.abs(segment.current_a) * segment.dt_s) / 3600
+        # A count that passes the limit at once is wrong input, which the caller has to see.
+        allowed = max(int(np.searchsorted(moved_ah, throughput_ah)), 0 if kept else LEAST_ROWS)
+        part = segment.rows(slice(min(rows, allowed)))
+        if np.isfinite(part.voltage_v).sum() >= LEAST_ROWS:
+            kept.append(part)
+        if len(part) < len(segment):
+            break
+        rows, throughput_ah = rows - len(part), throughput_ah - moved_ah[-1]
+    return kept
+
+
+def cell_voltage_v(log: Block) -> tuple[Floats, str]:
+    """One cell's voltage and, for a pack's log, a note on which."""
+    count = log.cell_voltages_v.shape[1]
+    if not count:
+        return log.voltage_v, ""
+    median_v = np.ma.median(np.ma.masked_invalid(log.cell_voltages_v), axis=1).filled(np.nan)
+    mean_v = log.voltage_v / count
+    agree = np.abs(mean_v - median_v) < 0.1
+    steps_a = np.diff(log.current_a[agree])
+    median_response, mean_response = (-np.nansum(np.diff(volts[agree]) * steps_a) for volts in (median_v, mean_v))
+    # A vehicle may report its cells far more rarely than its current, and late readings would hide the resistance.
+    if agree.mean() > 0.5 and mean_response > 2 * abs(median_response):
+        return mean_v, f"fitting the pack's voltage over its {count} cells, as their own readings lag the current"
+    return median_v, f"fitting the median of its {count} cells"
+
+
 def _single_cell(name: str, log: Block, cell: Cell, notes: list[str]) -> Segment:
-    voltage_v = log.voltage_v
-    if log.cell_voltages_v.shape[1]:
-        notes.append(f"{name}: fitting the median of its {log.cell_voltages_v.shape[1]} cells")
-        voltage_v = np.ma.median(np.ma.masked_invalid(log.cell_voltages_v), axis=1).filled(np.nan)
+    voltage_v, note = cell_voltage_v(log)
+    if note:
+        notes.append(f"{name}: {note}")
     known = np.abs(log.current_a) <= 100 * cell.rated_ah
-    possible = (voltage_v >= cell.v_min - 0.1) & (voltage_v <= cell.v_max + 0.1)
+    possible = (voltage_v >= cell.v_min - MARGIN_V) & (voltage_v <= cell.v_max + MARGIN_V)
     time_s = log.time_s[known]
     return Segment(
         name,

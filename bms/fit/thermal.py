@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from bms.cell import Thermal
 from bms.fit.segments import Segment
 from bms.native import Floats
+from bms.physics import with_heat_capacity
 
 STEP_S = 10.0
 TIMES_S = np.geomspace(60.0, 20000.0, 60)
@@ -29,13 +30,7 @@ def fit_thermal(template: Thermal, segments: Sequence[Segment], heats_w: Sequenc
     _, k_per_w, explained, rise_k, time_s = min(fits)
     if explained < LEAST_EXPLAINED or rise_k < LEAST_RISE_K or time_s in (TIMES_S[0], TIMES_S[-1]):
         return None
-    scale = time_s / k_per_w / (template.core_j_per_k + template.surface_j_per_k)
-    return replace(
-        template,
-        core_j_per_k=template.core_j_per_k * scale,
-        surface_j_per_k=template.surface_j_per_k * scale,
-        ambient_k_per_w=k_per_w,
-    )
+    return replace(with_heat_capacity(template, time_s / k_per_w), ambient_k_per_w=k_per_w)
 
 
 def _evenly(segment: Segment, heat_w: Floats) -> tuple[Floats, Floats]:

@@ -76,7 +76,7 @@ def _merit(header: Header) -> tuple[int, int]:
 
 def _best_header(grid: Grid, options: TableOptions) -> Header | None:
     best = None
-    for header in _headers(grid, options):
+    for header in headers(grid, options):
         if header.signals == len(_SIGNALS):
             return header
         if best is None or _merit(header) > _merit(best):
@@ -84,7 +84,7 @@ def _best_header(grid: Grid, options: TableOptions) -> Header | None:
     return best
 
 
-def _headers(grid: Grid, options: TableOptions) -> Iterator[Header]:
+def headers(grid: Grid, options: TableOptions) -> Iterator[Header]:
     """Each way to read the rows above a run of data rows as a header, the fewest rows first."""
     above: list[list[str]] = []
     width = 0  # of the run of data rows that the previous row belongs to

@@ -10,6 +10,7 @@ import numpy as np
 
 from hal.errors import InputError
 from hal.table.block import Block, Floats
+from hal.table.grid import Grid
 from hal.table.header import Header, find_header
 from hal.table.history import as_columns
 from hal.table.layout import plan_layout
@@ -19,7 +20,7 @@ from hal.table.text import text_grids
 from hal.table.timeline import Timeline
 from hal.table.times import ClockParser, SerialParser, StampParser
 from hal.table.values import parse_chunk
-from hal.table.workbook import sheet_grids
+from hal.table.workbook import SheetGrid, sheet_grids
 
 MAX_ROWS_IN_MEMORY = 5_000_000
 MAX_VALUES_IN_MEMORY = 50_000_000
@@ -166,6 +167,14 @@ def read_table(
 
 
 def _header_of(path: Path, options: TableOptions) -> Header:
+    grids = grids_of(path, options)
+    return find_header(
+        [as_columns(grid) for grid in grids], options, exclusive=any(isinstance(grid, SheetGrid) for grid in grids)
+    )
+
+
+def grids_of(path: Path, options: TableOptions) -> list[Grid]:
+    """Each way to see the file as rows of fields: a workbook's sheets, or text split by each separator."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(
@@ -177,9 +186,7 @@ def _header_of(path: Path, options: TableOptions) -> Header:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the name and its permissions.") from error
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path}: this is an old .xls or an encrypted workbook. Save it as plain .xlsx or CSV.")
-    is_workbook = magic == b"PK\x03\x04"
-    grids = sheet_grids(path, options.sheet) if is_workbook else text_grids(path, options)
-    return find_header([as_columns(grid) for grid in grids], options, exclusive=is_workbook)
+    return sheet_grids(path, options.sheet) if magic == b"PK\x03\x04" else text_grids(path, options)
 
 
 def _reversed(matrices: Iterator[Floats]) -> Iterator[Floats]:

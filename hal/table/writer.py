@@ -37,7 +37,7 @@ class TableWriter:
         self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        with self._reporting(), contextlib.ExitStack() as stack:
+        with _reporting(self._path), contextlib.ExitStack() as stack:
             self._file: BinaryIO | gzip.GzipFile = stack.enter_context(_destination(self._path))
             if self._path.lower().endswith(".gz"):
                 self._file = stack.enter_context(gzip.GzipFile("", "wb", compresslevel=3, fileobj=self._file, mtime=0))
@@ -48,7 +48,7 @@ class TableWriter:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        with self._reporting():
+        with _reporting(self._path):
             self._stack.__exit__(kind, error, traceback)
 
     def write(self, block: Mapping[str, ArrayLike]) -> None:
@@ -58,7 +58,7 @@ class TableWriter:
             raise ValueError("the columns of a block differ in length")
         for start in range(0, len(arrays[0]), _ROWS_AT_ONCE):
             lines = self._lines([array[start : start + _ROWS_AT_ONCE] for array in arrays])
-            with self._reporting():
+            with _reporting(self._path):
                 self._file.write(b"\n".join(lines) + b"\n")
 
     def _lines(self, arrays: list[NDArray]) -> Iterator[bytes]:
@@ -77,16 +77,24 @@ class TableWriter:
                     parts.append([fields[text] for text in texts])
         return map(b",".join, zip(*parts, strict=True))
 
-    @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except BrokenPipeError:
-            raise  # the reader of a pipe has seen enough, which is no fault of the input
-        except OSError as error:
-            raise InputError(
-                f"{self._path}: cannot write it ({error.strerror}). Name a file in a writable folder with free space."
-            ) from error
+
+@contextlib.contextmanager
+def output_file(name: str) -> Iterator[BinaryIO]:
+    """For output that is not a table. It too appears whole or not at all, and "-" is standard output."""
+    with _reporting(name), _destination(name) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _reporting(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise  # the reader of a pipe has seen enough, which is no fault of the input
+    except OSError as error:
+        raise InputError(
+            f"{name}: cannot write it ({error.strerror}). Name a file in a writable folder with free space."
+        ) from error
 
 
 @contextlib.contextmanager
