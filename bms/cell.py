@@ -81,6 +81,15 @@ class Thermal(Section, frozen=True, kw_only=True):
     ambient_k_per_w: Positive
 
 
+class Stress(Section, frozen=True, kw_only=True):
+    """What the current limits need to know of the inside. The defaults are cautious, for a cell never taken apart."""
+
+    anode_share: Annotated[float, Meta(ge=0, le=2)] = 0.5
+    plating_margin_v: Annotated[float, Meta(ge=0, le=0.2)] = 0.02
+    depletion_c: Positive = 20.0
+    salt_time_s: Positive = 30.0
+
+
 class ModelError(Section, frozen=True, kw_only=True):
     """How wrong the rest of the file may be, as standard deviations. It tunes the filters."""
 
@@ -103,6 +112,10 @@ class Condition(Section, frozen=True, kw_only=True):
     diffusivity_p: Ratio = 1.0
     rate_n: Ratio = 1.0
     rate_p: Ratio = 1.0
+
+    @property
+    def ratios(self) -> tuple[float, float, float, float]:
+        return self.diffusivity_n, self.diffusivity_p, self.rate_n, self.rate_p
 
 
 # Rahman 2015, table 5.2, over his healthy cell.
@@ -132,6 +145,7 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
     lag: Annotated[tuple[Lag, ...], Meta(max_length=lib.BMS_LAGS)] = ()
     hysteresis: Hysteresis = Hysteresis()
     thermal: Thermal
+    stress: Stress = Stress()
     error: ModelError = ModelError()
     condition: tuple[Condition, ...] = ()
     negative: Electrode
@@ -210,6 +224,8 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
         model["hysteresis_k"] = loops.activation_j_per_mol / GAS_J_PER_MOL_K
         model["loop_width_ah"] = np.array([loops.quick_width, loops.slow_width]) * c_model.fresh.capacity_ah
         model["loop_share"] = loops.quick_share, 1.0 - loops.quick_share
+        c_model.anode_share, c_model.salt_time_s = self.stress.anode_share, self.stress.salt_time_s
+        c_model.depletion_a = self.stress.depletion_c * self.rated_ah
         c_model.thermal = msgspec.structs.asdict(self.thermal)
         return compiled
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bms.faults import names_in
 from bms.native import Floats, dtype_of
 
 PACK_LAYOUT, CELL_LAYOUT = dtype_of("bms_estimate"), dtype_of("bms_cell_estimates")
@@ -47,7 +48,7 @@ class Estimate:
         return _DOUBLE.unpack_from(self._raw, _DOUBLE.size * _INDEX[name])[0]
 
     def __dir__(self) -> list[str]:
-        return [*COLUMNS, "cells"]
+        return [*COLUMNS, "cells", "faults"]
 
     def __repr__(self) -> str:
         return (
@@ -58,6 +59,11 @@ class Estimate:
     def ready(self) -> bool:
         """False until the cells have been heard. Until then the other values are priors, not estimates."""
         return bool(self.__getattr__("ready"))
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The names of those that are active, in the pack or in any cell."""
+        return names_in(self.fault_bits)
 
     @property
     def cells(self) -> CellEstimates:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import operator
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from bms import snapshot
 from bms.cell import LEAST_AH, MOST_AH, Cell, load_cell
 from bms.estimate import CELL_LAYOUT, COLUMNS, PACK_LAYOUT, Estimate
+from bms.fault_keeper import FaultKeeper
 from bms.health import history
 from bms.health.keeper import HealthKeeper
 from bms.native import Floats, Structs, doubles, ffi, lib
+from bms.safety import Limits, Protection, configure
 from bms.tuning import tuning_for
 from hal.errors import InputError
 
@@ -48,6 +51,8 @@ class Estimator:
         soc0: float | None = None,
         estimator: str = "default",
         pack_voltage_only: bool = False,
+        limits: Limits | None = None,
+        protection: Protection | None = None,
     ) -> None:
         if not 1 <= operator.index(series) <= MAX_SERIES:
             raise InputError(f"series: {series} is out of range; give 1 to {MAX_SERIES} cells")
@@ -69,6 +74,7 @@ class Estimator:
 
         blocks = -(-self._count // lib.BMS_LANES)
         self._setup = _setup(self.cell, _METHODS[estimator], self._count, series // self._count)
+        configure(self._setup.c[0], self.cell, limits or Limits(), protection or Protection())
         self._shared, self._blocks = Structs("bms_shared"), Structs("bms_block", blocks)
         self._results = np.zeros((PACK_LAYOUT.itemsize + blocks * CELL_LAYOUT.itemsize) // 8)
         results = ffi.cast("char *", doubles(self._results))
@@ -78,7 +84,9 @@ class Estimator:
         self._pack.cell_estimates = ffi.cast("bms_cell_estimates *", results + PACK_LAYOUT.itemsize)
         # Arguments are copied here, which is quicker than making a new C view of each.
         self._voltages_v, self._temperatures_c, self._currents_a = inputs = np.empty((3, self._count))
-        self._inputs = [doubles(row) for row in inputs]
+        self._inputs = ffi.new("bms_inputs *")
+        self._inputs.voltages_v, self._inputs.temperatures_c, self._inputs.voltage_currents_a = map(doubles, inputs)
+        self.faults = FaultKeeper(self._pack, self._count)
         lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
         self.health = HealthKeeper(self._pack, self._setup, self._blocks)
         self.health.start()
@@ -96,32 +104,36 @@ class Estimator:
         temperatures_c: ArrayLike | None = None,
         *,
         voltage_currents_a: ArrayLike | None = None,
+        pack_voltage_v: float = math.nan,
     ) -> Estimate:
         """One tick. NaN is a missing value anywhere but in `dt_s`.
 
         `current_a` is the mean over the `dt_s` that ends now, positive on discharge. `voltages_v` has a value for each
         cell that has a new reading. `temperatures_c` is one for each cell, or any other number of sensors, which are
         averaged. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
+        `pack_voltage_v` is a new reading from a sensor of its own, against which the cells' are checked.
         """
         if not 0.0 <= dt_s < math.inf:
             raise InputError(f"dt_s: {dt_s:g} is no length of time; give 0 or more seconds")
-        if np.size(voltages_v) != self._count:
-            raise InputError(f"voltages_v: has {np.size(voltages_v)} values; give {self._count}")
+        try:
+            if len(voltages_v) != self._count:  # type: ignore[arg-type]
+                raise InputError(f"voltages_v: has {np.size(voltages_v)} values; give {self._count}")
+        except TypeError:
+            if self._count != 1:
+                raise InputError(f"voltages_v: is one number; give {self._count}") from None
         if voltage_currents_a is not None and np.size(voltage_currents_a) not in (1, self._count):
             raise InputError(f"voltage_currents_a: has {np.size(voltage_currents_a)} values; give {self._count}")
+        inputs = self._inputs
+        inputs.dt_s, inputs.current_a, inputs.pack_v = dt_s, current_a, pack_voltage_v
         self._voltages_v[:] = voltages_v
-        if temperatures_c is None:
-            temperatures_c = math.nan
-        elif np.size(temperatures_c) not in (1, self._count):
-            temperatures_c = _mean_of_sensors(np.asarray(temperatures_c, dtype=float))
-        self._temperatures_c[:] = temperatures_c
-        self._currents_a[:] = current_a if voltage_currents_a is None else voltage_currents_a
-        if lib.bms_pack_step(self._pack, dt_s, current_a, *self._inputs):
-            self.health.take_window()
+        inputs.temperature_stride = _spread(math.nan if temperatures_c is None else temperatures_c, self._temperatures_c)
+        inputs.current_stride = _spread(current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a)
+        if lib.bms_pack_step(self._pack, inputs):
+            self._attend()
         return Estimate(self._results.tobytes(), self._count, self.series)
 
     def run(
-        self, dt_s: ArrayLike, current_a: ArrayLike, voltages_v: ArrayLike, temperatures_c: ArrayLike | None = None
+        self, dt_s: ArrayLike, current_a: ArrayLike, voltages_v: ArrayLike, temperatures_c: ArrayLike | None = None, *, pack_voltage_v: ArrayLike = math.nan
     ) -> dict[str, Floats]:
         """`step` for each row of a log, inside C. Returns an array for each name in `COLUMNS`."""
         steps_s = np.ascontiguousarray(dt_s, dtype=float)
@@ -138,13 +150,13 @@ class Estimator:
             sensors_c = _mean_of_sensors(sensors_c)
         sensors_c = np.ascontiguousarray(sensors_c)
         estimates = Structs("bms_estimate", rows)
-        done, sensors = 0, sensors_c.size // max(rows, 1)
+        pack_v = np.ascontiguousarray(np.broadcast_to(pack_voltage_v, rows), dtype=float)
+        columns = [doubles(column) for column in (steps_s, currents_a, pack_v, volts_v, sensors_c)]
+        log, done = ffi.new("bms_log *", [rows, sensors_c.size // max(rows, 1), *columns]), 0
         while done < rows:
-            arrays = (doubles(array.reshape(rows, -1)[done:]) for array in (steps_s, currents_a, volts_v, sensors_c))
-            done += lib.bms_pack_run(self._pack, rows - done, *arrays, sensors, estimates.c + done)
-            if self._pack.window.due:
-                self.health.take_window()
-                estimates.c[done - 1] = self._pack.estimate[0]
+            done = lib.bms_pack_run(self._pack, log, done, estimates.c)
+            self._attend()
+            estimates.c[done - 1] = self._pack.estimate[0]
         return {name: estimates.array[name] for name in COLUMNS}
 
     def snapshot(self) -> dict[str, Any]:
@@ -164,13 +176,18 @@ class Estimator:
         try:
             arrays = snapshot.decode(stored["arrays"], state)
             points = np.array([[point[name] for name in history.FIELDS] for point in stored["history"]], dtype=float)
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, TypeError, ValueError, zlib.error) as error:
             raise InputError(f"the state is damaged ({error}); start without it") from None
         for name, values in arrays.items():
             state[name][...] = values
         self.health.restored(points.reshape(-1, len(history.FIELDS)))
         if not resume:
             lib.bms_pack_wake(self._pack)
+
+    def _attend(self) -> None:
+        self.faults.collect()
+        if self._pack.window.due:
+            self.health.take_window()
 
     def _identity(self) -> dict[str, Any]:
         """The stoichiometries in the state mean something only with these curves and amounts."""
@@ -185,7 +202,7 @@ class Estimator:
 
     def _state(self) -> dict[str, NDArray[Any]]:
         kernels = [*snapshot.leaves(self._shared.array, "shared"), *snapshot.leaves(self._blocks.array, "blocks")]
-        return dict(kernels) | self.health.arrays()
+        return dict(kernels) | self.health.arrays() | self.faults.arrays()
 
 
 def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Structs:
@@ -197,8 +214,20 @@ def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Struc
     c_setup.method, c_setup.cells, c_setup.cells_per_reading = method, cells, cells_per_reading
     c_setup.conditions.count = len(cell.conditions)
     for index, ratio in enumerate(cell.conditions):
-        c_setup.conditions.condition[index] = [ratio.diffusivity_n, ratio.diffusivity_p, ratio.rate_n, ratio.rate_p]
+        c_setup.conditions.condition[index] = ratio.ratios
     return setup
+
+
+def _spread(values: Any, into: Floats) -> int:
+    """Copies a value for each cell, or else one for all. Returns the stride that the kernels then take."""
+    if isinstance(values, float):
+        into[0] = values
+    elif np.size(values) == len(into):
+        into[:] = values
+        return int(len(into) > 1)
+    else:
+        into[0] = _mean_of_sensors(np.ravel(values).astype(float))
+    return 0
 
 
 def _mean_of_sensors(temperatures_c: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms.cell import Cell
+from bms.cell import STANDARD_CONDITIONS, Cell, Condition
 from bms.native import Floats, Structs, doubles, ffi, lib
 
 MODELS = ("ecm", "eecm", "spm", "spme")
@@ -23,6 +23,7 @@ def rested_cells(model: Structs, soc: ArrayLike, surface_c: float = 25.0) -> Str
     cells = Structs("bms_cell", len(soc))
     cells.array["balance"] = model.array["fresh"]
     cells.array["soc"], cells.array["surface_c"], cells.array["resistance_scale"] = soc, surface_c, 1.0
+    cells.array["condition"] = 1.0
     return cells
 
 
@@ -44,13 +45,16 @@ class Simulation:
         self.cells = rested_cells(self.model, soc)
         self.cells.array["history"]["loop"] = np.clip(2 * soc - 1, -1, 1) ** 9 if branch is None else branch
 
-    def run(self, dt_s: Floats, current_a: Floats, surface_c: Floats) -> tuple[Floats, Floats]:
-        """Voltage and SOC at the end of each step."""
+    def run(
+        self, dt_s: Floats, current_a: Floats, surface_c: Floats, anode_v: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Voltage and SOC at the end of each step. `anode_v` is filled with the anode's potential at the separator."""
         inputs = [
             np.ascontiguousarray(column, dtype=float) for column in np.broadcast_arrays(dt_s, current_a, surface_c)
         ]
         voltage_v, soc = np.empty((2, len(inputs[0])))
-        lib.bms_cell_simulate(self.model.c, self.cells.c, len(soc), *map(doubles, (*inputs, voltage_v, soc)))
+        anode = ffi.NULL if anode_v is None else doubles(anode_v.reshape(len(soc)))
+        lib.bms_cell_simulate(self.model.c, self.cells.c, len(soc), *map(doubles, (*inputs, voltage_v, soc)), anode)
         return voltage_v, soc
 
 
@@ -83,6 +87,21 @@ class CellString:
 
     def step(self, dt_s: float, current_a: float) -> None:
         lib.bms_cells_step(self._model.c, self._cells.c, len(self._cells.array), dt_s, current_a, self.ambient_c)
+
+    def set_fault(
+        self, index: int, *, short_siemens: float = 0.0, heat_w: float = 0.0, condition: Condition = STANDARD_CONDITIONS[0]
+    ) -> None:
+        """Replaces whatever fault the cell had."""
+        cell = self._cells.c[index]
+        cell.short_siemens, cell.outside_heat_w, cell.condition = short_siemens, heat_w, condition.ratios
+
+    def add_resistance(self, index: int, ohm: float) -> None:
+        self._cells.c[index].added_ohm += ohm
+
+    @property
+    def anodes_v(self) -> Floats:
+        """At the separator."""
+        return self._cells.array["anode_v"].copy()
 
     @property
     def voltages_v(self) -> Floats:

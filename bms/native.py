@@ -11,6 +11,7 @@ from bms._kernels import ffi, lib
 __all__ = ["Floats", "Structs", "doubles", "ffi", "lib"]
 
 Floats = NDArray[np.float64]
+_SCALARS = {"double": np.float64, "float": np.float32, "uint64_t": np.uint64, "uint16_t": np.uint16}
 _DOUBLES = ffi.typeof("double[]")
 
 
@@ -30,7 +31,7 @@ def _dtype(ctype: Any) -> np.dtype:
         item = _dtype(ctype.item)
         return np.dtype((item.base, (ctype.length, *item.shape)))
     if ctype.kind != "struct":
-        return np.dtype({"double": np.float64, "float": np.float32}.get(ctype.cname, np.intc))
+        return np.dtype(_SCALARS.get(ctype.cname, np.intc))
     return np.dtype(
         {
             "names": [name for name, _ in ctype.fields],

@@ -1,6 +1,7 @@
 """The kernels' state as named arrays, so that a stored one does not depend on how the structs are laid out."""
 
 import base64
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,14 +19,14 @@ def leaves(array: NDArray[Any], name: str) -> Iterator[tuple[str, NDArray[Any]]]
 
 
 def encode(arrays: dict[str, NDArray[Any]]) -> dict[str, str]:
-    """Little-endian doubles in base 64, which is exact and a third the size of decimals."""
-    return {name: base64.b64encode(array.astype("<f8").tobytes()).decode() for name, array in arrays.items()}
+    """Little-endian doubles, compressed and in base 64, which is exact and small."""
+    return {name: base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode() for name, array in arrays.items()}
 
 
 def decode(stored: dict[str, str], like: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """The stored arrays that `like` has a place for, in its shapes. Raises ValueError if one does not fit."""
+    """The stored arrays that `like` has a place for, in its shapes. Raises ValueError or zlib.error for a misfit."""
     return {
-        name: np.frombuffer(base64.b64decode(stored[name], validate=True), "<f8").reshape(array.shape)
+        name: np.frombuffer(zlib.decompress(base64.b64decode(stored[name], validate=True)), "<f8").reshape(array.shape)
         for name, array in like.items()
         if name in stored
     }

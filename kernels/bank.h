@@ -14,11 +14,6 @@ enum {
     BMS_BANK_STATES
 };
 
-/* Ratios on the cell's own diffusivities and rate constants. */
-typedef struct {
-    double diffusivity_n, diffusivity_p, rate_n, rate_p;
-} bms_condition;
-
 /* The first condition is the healthy one. */
 typedef struct {
     int count;

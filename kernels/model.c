@@ -24,20 +24,28 @@ void bms_balance_solve(const bms_model *model, bms_balance *balance)
     balance->theta_n_empty = balance->theta_n_full - balance->capacity_ah / balance->negative_ah;
 }
 
-BMS_VECTORISED void bms_history_step(const bms_model *model, bms_history *history, double dt_s, double current_a,
-                                     double inside_c)
+BMS_INLINE void history_step(const bms_model *model, bms_history *history, double dt_s, double current_a, double inside_c,
+                             double diffusivity_n, double diffusivity_p)
 {
     double coldness = coldness_per_k(inside_c);
-    diffusion_step(&model->negative, history->negative_ah, dt_s, current_a, coldness, 1.0);
-    diffusion_step(&model->positive, history->positive_ah, dt_s, current_a, coldness, 1.0);
+    diffusion_step(&model->negative, history->negative_ah, dt_s, current_a, coldness, diffusivity_n);
+    diffusion_step(&model->positive, history->positive_ah, dt_s, current_a, coldness, diffusivity_p);
     for (int lag = 0; lag < BMS_LAGS; lag++) {
         double target_a = current_a * fast_exp(model->lag_k[lag] * coldness);
         history->lag_a[lag] = target_a + fast_exp(-dt_s / model->lag_time_s[lag]) * (history->lag_a[lag] - target_a);
     }
+    double salt_a = current_a * fast_exp(model->lag_k[0] * coldness);
+    history->salt_a = salt_a + fast_exp(-dt_s / model->salt_time_s) * (history->salt_a - salt_a);
     /* Play operators: a brief reversal is undone by the same charge, so regeneration does not leave the branch. */
     double charge_ah = current_a * dt_s / SECONDS_PER_HOUR;
     for (int loop = 0; loop < BMS_LOOPS; loop++)
         history->loop[loop] = clamp(history->loop[loop] - 2.0 * charge_ah / model->loop_width_ah[loop], -1.0, 1.0);
+}
+
+BMS_VECTORISED void bms_history_step(const bms_model *model, bms_history *history, double dt_s, double current_a,
+                                     double inside_c)
+{
+    history_step(model, history, dt_s, current_a, inside_c, 1.0, 1.0);
 }
 
 typedef struct {
@@ -56,7 +64,7 @@ static electrode_terms linearised(const bms_model *model, const bms_electrode *e
                              kinetics(per_a * one_c_a, at) * current_a / one_c_a};
 }
 
-double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double current_a)
+BMS_INLINE void find_voltages(const bms_model *model, bms_cell *cell, double current_a)
 {
     const bms_balance *balance = &cell->balance;
     const bms_history *history = &cell->history;
@@ -66,8 +74,8 @@ double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double c
     double lead_n = -sum_of_modes(history->negative_ah) / balance->negative_ah;
     double lead_p = sum_of_modes(history->positive_ah) / balance->positive_ah;
     /* Lost material takes its share of the reacting surface with it. */
-    double per_a_n = rate.negative_per_a * model->fresh.negative_ah / balance->negative_ah;
-    double per_a_p = rate.positive_per_a * model->fresh.positive_ah / balance->positive_ah;
+    double per_a_n = rate.negative_per_a * model->fresh.negative_ah / (balance->negative_ah * cell->condition.rate_n);
+    double per_a_p = rate.positive_per_a * model->fresh.positive_ah / (balance->positive_ah * cell->condition.rate_p);
 
     electrode_terms negative, positive;
     if (model->form == BMS_NONLINEAR) {
@@ -81,23 +89,28 @@ double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double c
         positive = linearised(model, &model->positive, theta_p, lead_p, per_a_p, current_a, theta_p_at(balance, 0.5),
                               balance->capacity_ah / balance->positive_ah);
     }
-    double drop_v = rate.kinetic_v * (negative.kinetics + positive.kinetics) +
-                    rate.ohmic * over_soc(model->ohmic_ohm, cell->soc) * current_a +
+    double path_v = rate.ohmic * over_soc(model->ohmic_ohm, cell->soc) * current_a +
                     lagged_drop_v(model, history->lag_a, cell->soc);
+    double drop_v = rate.kinetic_v * (negative.kinetics + positive.kinetics) + path_v;
+    cell->anode_v =
+        negative.potential_v + cell->resistance_scale * (rate.kinetic_v * negative.kinetics + model->anode_share * path_v);
     double hysteresis_v = over_soc(model->hysteresis_v, cell->soc) *
                           hysteresis_branch(model, history, hysteresis_factor(model, inside_c));
     double entropy_v = over_soc(model->entropy_v_per_k, cell->soc) * (inside_c - REFERENCE_C);
-    return positive.potential_v - negative.potential_v + hysteresis_v + entropy_v - cell->resistance_scale * drop_v -
+    cell->voltage_v = positive.potential_v - negative.potential_v + hysteresis_v + entropy_v - cell->resistance_scale * drop_v -
            cell->added_ohm * current_a;
 }
 
 /* Returns the heat made, in watts. */
-static double electrical_step(const bms_model *model, bms_cell *cell, double dt_s, double current_a)
+BMS_INLINE double electrical_step(const bms_model *model, bms_cell *cell, double dt_s, double current_a)
 {
+    double short_a = cell->short_siemens * larger(cell->voltage_v, 0.0);
+    current_a += short_a;
     cell->soc -= current_a * dt_s / (SECONDS_PER_HOUR * cell->balance.capacity_ah);
-    bms_history_step(model, &cell->history, dt_s, current_a, inside_c_of(cell->surface_c, &cell->history));
-    cell->voltage_v = bms_cell_voltage_v(model, cell, current_a);
-    return larger(0.0, current_a * (ocv_v(model, &cell->balance, cell->soc) - cell->voltage_v));
+    history_step(model, &cell->history, dt_s, current_a, inside_c_of(cell->surface_c, &cell->history),
+                 cell->condition.diffusivity_n, cell->condition.diffusivity_p);
+    find_voltages(model, cell, current_a);
+    return larger(0.0, current_a * (ocv_v(model, &cell->balance, cell->soc) - cell->voltage_v)) + short_a * cell->voltage_v + cell->outside_heat_w;
 }
 
 /* The matrix exponential of the two-node heat balance, in closed form. Its eigenvalues are real and distinct. */
@@ -120,14 +133,14 @@ static void thermal_step(const bms_thermal *thermal, bms_cell *cell, double dt_s
     cell->history.core_rise_k = core_c - cell->surface_c;
 }
 
-void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a, double ambient_c)
+BMS_VECTORISED void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a, double ambient_c)
 {
     for (bms_cell *cell = cells; cell < cells + count; cell++)
         thermal_step(&model->thermal, cell, dt_s, electrical_step(model, cell, dt_s, current_a), ambient_c);
 }
 
-void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const double *dt_s, const double *current_a,
-                       const double *surface_c, double *voltage_v, double *soc)
+BMS_VECTORISED void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const double *dt_s, const double *current_a,
+                       const double *surface_c, double *voltage_v, double *soc, double *anode_v)
 {
     for (int row = 0; row < rows; row++) {
         cell->surface_c = surface_c[row];
@@ -135,5 +148,7 @@ void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const d
         core_rise_step(&model->thermal, &cell->history, dt_s[row], heat_w);
         voltage_v[row] = cell->voltage_v;
         soc[row] = cell->soc;
+        if (anode_v)
+            anode_v[row] = cell->anode_v;
     }
 }

@@ -44,6 +44,8 @@ typedef struct {
     double hysteresis_v[BMS_SOC_POINTS], hysteresis_k;
     double entropy_v_per_k[BMS_SOC_POINTS]; /* how the open-circuit voltage changes with temperature */
     double loop_width_ah[BMS_LOOPS], loop_share[BMS_LOOPS];
+    double anode_share;              /* of the ohmic and lagged drops, that the anode feels at the separator */
+    double depletion_a, salt_time_s; /* the steady current that uses up the salt somewhere, and how soon */
     bms_thermal thermal;
     bms_form form;
 } bms_model;
@@ -53,16 +55,25 @@ typedef struct {
     double negative_ah[BMS_MODES], positive_ah[BMS_MODES]; /* how far the particles' surfaces run ahead */
     double lag_a[BMS_LAGS];
     double loop[BMS_LOOPS]; /* -1 on the discharge branch, 1 on the charge branch */
+    double salt_a; /* the current, as the electrolyte's salt follows it */
     double core_rise_k;     /* above the surface */
 } bms_history;
+
+/* Ratios on the cell's own diffusivities and rate constants. */
+typedef struct {
+    double diffusivity_n, diffusivity_p, rate_n, rate_p;
+} bms_condition;
 
 /* One simulated cell. */
 typedef struct {
     bms_balance balance;
     bms_history history;
     double soc, surface_c, voltage_v;
+    double anode_v; /* at the separator */
     double resistance_scale; /* on every overpotential but diffusion's */
     double added_ohm;
+    double short_siemens, outside_heat_w; /* faults to inject */
+    bms_condition condition;
 } bms_cell;
 
 /* Fills in the capacity and the windows from the three amounts. An electrode that runs out before a voltage limit
@@ -76,8 +87,9 @@ void bms_history_step(const bms_model *model, bms_history *history, double dt_s,
 void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a,
                     double ambient_c);
 
-/* Steps one cell through a log whose surface temperature is known. Writes its voltage and SOC for each row. */
+/* Steps one cell through a log whose surface temperature is known. Writes its results for each row; `anode_v` may
+ * be null. */
 void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const double *dt_s, const double *current_a,
-                       const double *surface_c, double *voltage_v, double *soc);
+                       const double *surface_c, double *voltage_v, double *soc, double *anode_v);
 
 #endif

@@ -155,7 +155,4 @@ BMS_INLINE void core_rise_step(const bms_thermal *thermal, bms_history *history,
     history->core_rise_k = steady_k + kept * (history->core_rise_k - steady_k);
 }
 
-/* The terminal voltage of `cell` at this current. */
-double bms_cell_voltage_v(const bms_model *model, const bms_cell *cell, double current_a);
-
 #endif

@@ -5,9 +5,11 @@
 #include "awtls.h"
 #include "bank.h"
 #include "event.h"
+#include "governor.h"
 #include "lithium.h"
 #include "resistance.h"
 #include "spkf.h"
+#include "watch.h"
 #include "window.h"
 
 enum {
@@ -26,6 +28,8 @@ typedef struct {
     bms_model model;
     bms_tuning tuning;
     bms_conditions conditions;
+    bms_protection protection;
+    bms_constraints constraints;
     bms_method method;
     int cells;             /* that are measured */
     int cells_per_reading; /* more than 1 where only the pack's voltage is known */
@@ -35,6 +39,9 @@ typedef struct {
 typedef struct {
     bms_history history;
     bms_bank_history bank_history;
+    bms_pack_watch watch;
+    bms_governor governor;
+    uint64_t faults; /* all that are active */
     double time_s, charge_ah, travel; /* running totals */
     double heard_s;                   /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
@@ -92,13 +99,23 @@ typedef struct {
     double soh_window_fit, soh_electrodes, soh_lithium_ekf, soh_event_fit, soh_event_fit_normalised;
     double lli_electrodes, lam_n_electrodes, lam_p_electrodes, electrode_misfit;
     double lli_lithium_ekf, lli_least_error, resistance_event_fit_ohm;
-    double ready;
+    double charge_limit_a, discharge_limit_a, anode_v, core_temperature_c;
+    double charge_2s_a, charge_10s_a, charge_30s_a;
+    double charge_2s_w, charge_10s_w, charge_30s_w;
+    double charge_2s_reason, charge_10s_reason, charge_30s_reason;
+    double charge_2s_cell, charge_10s_cell, charge_30s_cell;
+    double discharge_2s_a, discharge_10s_a, discharge_30s_a;
+    double discharge_2s_w, discharge_10s_w, discharge_30s_w;
+    double discharge_2s_reason, discharge_10s_reason, discharge_30s_reason;
+    double discharge_2s_cell, discharge_10s_cell, discharge_30s_cell;
+    double fault_bits, ready;
 } bms_estimate;
 
 typedef struct {
     bms_lanes soc, soc_lo, soc_hi;
     bms_lanes capacity_ah, soh, soh_lo, soh_hi, resistance_ohm, lli, lam_n, lam_p;
     bms_lanes p_healthy, p_aged, p_over_discharged, p_over_charged, p_unknown;
+    bms_lanes fault_bits;
 } bms_cell_estimates;
 
 typedef struct {
@@ -107,9 +124,28 @@ typedef struct {
     bms_block *blocks;
     bms_estimate *estimate;
     bms_cell_estimates *cell_estimates;  /* one for each block */
+    bms_cell_watch *cell_watch; /* one for each cell */
+    bms_fault_slot *fault_slots; /* one for the pack, then one for each cell */
+    bms_fault_log *fault_log;
     bms_window *window;                  /* may be null, and then there is no window fit */
     bms_window_reading *window_readings; /* BMS_WINDOW_ROWS for each cell */
 } bms_pack;
+
+/* One tick's inputs. NaN is a missing value. An array has a value for each cell, or one for all if its stride is 0. */
+typedef struct {
+    double dt_s;
+    double current_a; /* the mean over the `dt_s` that ends now */
+    double pack_v;    /* from a sensor of its own, to check the cells against */
+    const double *voltages_v, *temperatures_c;
+    const double *voltage_currents_a; /* at each voltage's own moment */
+    int temperature_stride, current_stride;
+} bms_inputs;
+
+/* The same as columns. `temperature_columns` is 1, or one for each cell. */
+typedef struct {
+    int rows, temperature_columns;
+    const double *dt_s, *current_a, *pack_v, *voltages_v, *temperatures_c;
+} bms_log;
 
 /* One cell's amounts with their covariance. */
 typedef struct {
@@ -130,15 +166,13 @@ void bms_pack_reset(bms_pack *pack, double soc);
 /* After a restored state: nothing is known of the time in between. */
 void bms_pack_wake(bms_pack *pack);
 
-/* `current_a` is the mean over the `dt_s` that ends now. The arrays have a value for each cell. NaN is a missing
- * value. Returns whether the window is due. */
-int bms_pack_step(bms_pack *pack, double dt_s, double current_a, const double *voltages_v, const double *temperatures_c,
-                  const double *voltage_currents_a);
+/* Returns whether the caller is needed: the window is due, or the fault log is filling. */
+int bms_pack_step(bms_pack *pack, const bms_inputs *inputs);
 
-/* Steps through the rows of a log, which has `temperature_columns` of 1 or one for each cell. Stops early when the
- * window is due, and returns the number of rows done. */
-int bms_pack_run(bms_pack *pack, int rows, const double *dt_s, const double *current_a, const double *voltages_v,
-                 const double *temperatures_c, int temperature_columns, bms_estimate *estimates);
+/* Steps through a log from its row `first`, until the caller is needed. Returns the row to go on from. */
+int bms_pack_run(bms_pack *pack, const bms_log *log, int first, bms_estimate *estimates);
+
+void bms_pack_clear_faults(bms_pack *pack);
 
 /* What the two online methods hold of each cell, for the window fit to be combined with. */
 void bms_pack_online_amounts(const bms_pack *pack, bms_amounts *electrodes, bms_amounts *lithium);

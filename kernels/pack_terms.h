@@ -19,7 +19,22 @@ BMS_INLINE bms_spkf *soc_filter(const bms_setup *setup, bms_block *block)
     return setup->method == BMS_INTERCONNECTED_SPKF ? &block->electrodes : &block->soc;
 }
 
+#define LARGEST_C_RATE 100.0 /* a larger current is a sensor's error */
+#define HOTTEST_MODEL_C 100.0
+#define OFF_SOC_ERROR 0.02
 #define UNKNOWN_WEAR 0.1 /* the prior of the estimators that look for wear */
+
+BMS_INLINE bms_tick tick_of(const bms_setup *setup) { return (bms_tick){.model = &setup->model, .tuning = &setup->tuning}; }
+
+/* Advances the shared state by one step of known or unknown (NaN) current. */
+bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a);
+
+/* Guesses at what happened before a start: from the first current, and from the first SOC. */
+void bms_assume_earlier_load(bms_pack *pack, double current_a);
+void bms_assume_branch(bms_shared *shared, double soc);
+
+/* Runs every estimator on one block's trusted voltages. Returns whether there was any. */
+int bms_block_step(bms_pack *pack, int index, const bms_tick *tick, const double *voltages_v, const double *currents_a);
 
 void bms_health_reset(const bms_setup *setup, bms_block *block, int cell);
 
@@ -31,6 +46,16 @@ void bms_health_interrupt(bms_pack *pack);
 
 /* Brings one cell's windows and published health up to date. */
 void bms_health_refresh(const bms_setup *setup, bms_block *block, int cell);
+
+/* Solves the limits when that is due, and moves the published ones towards them. */
+void bms_govern(bms_pack *pack, const bms_tick *tick, double current_a);
+
+/* The limits after the faults' reactions, having risen by the share `rise` of the way to what is allowed. */
+void bms_limits_of(const bms_pack *pack, double rise, bms_limit published[BMS_DIRECTIONS][BMS_HORIZON_POINTS]);
+
+/* The two halves of `bms_pack_report`. */
+void bms_report_estimates(bms_pack *pack);
+void bms_report_safety(bms_pack *pack);
 
 /* Moves the SOC that people see towards the estimate, without a jump. */
 void bms_show_soc(bms_pack *pack, const bms_tick *tick);

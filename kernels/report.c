@@ -117,7 +117,7 @@ static void report_sickest(bms_pack *pack, int sickest)
     pack->estimate->p_unknown = cells->p_unknown[cell];
 }
 
-void bms_pack_report(bms_pack *pack)
+void bms_report_estimates(bms_pack *pack)
 {
     const bms_setup *setup = pack->setup;
     bms_estimate *estimate = pack->estimate;
@@ -178,6 +178,39 @@ void bms_pack_report(bms_pack *pack)
     estimate->time_to_empty_s = time_s(middle.left_ah, pack->shared->usual_a);
     estimate->time_to_full_s = time_s(middle.room_ah, -pack->shared->usual_a);
     estimate->full_charge_wanted = pack->shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
+}
+
+void bms_report_safety(bms_pack *pack)
+{
+    bms_estimate *estimate = pack->estimate;
+    bms_limit limits[BMS_DIRECTIONS][BMS_HORIZON_POINTS];
+    bms_limits_of(pack, 0.0, limits);
+#define PUBLISH(name, limit)                                                                                           \
+    estimate->name##_a = (limit).current_a, estimate->name##_w = (limit).power_w,                                      \
+    estimate->name##_reason = (limit).reason, estimate->name##_cell = (limit).cell
+    PUBLISH(charge_2s, limits[BMS_CHARGE][1]);
+    PUBLISH(charge_10s, limits[BMS_CHARGE][2]);
+    PUBLISH(charge_30s, limits[BMS_CHARGE][3]);
+    PUBLISH(discharge_2s, limits[BMS_DISCHARGE][1]);
+    PUBLISH(discharge_10s, limits[BMS_DISCHARGE][2]);
+    PUBLISH(discharge_30s, limits[BMS_DISCHARGE][3]);
+    estimate->charge_limit_a = estimate->charge_30s_a;
+    estimate->discharge_limit_a = estimate->discharge_30s_a;
+    estimate->anode_v = pack->shared->governor.anode_v;
+    estimate->fault_bits = (double)pack->shared->faults;
+
+    double hottest_c = -INFINITY;
+    for (int cell = 0; cell < pack->setup->cells; cell++) {
+        pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] = (double)(int64_t)pack->fault_slots[cell + 1].active;
+        hottest_c = larger(hottest_c, pack->blocks[cell / BMS_LANES].temperature_c[cell % BMS_LANES]);
+    }
+    estimate->core_temperature_c = hottest_c + pack->shared->history.core_rise_k;
+}
+
+void bms_pack_report(bms_pack *pack)
+{
+    bms_report_estimates(pack);
+    bms_report_safety(pack);
 }
 
 void bms_show_soc(bms_pack *pack, const bms_tick *tick)

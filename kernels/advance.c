@@ -1,0 +1,112 @@
+/* The state that the cells share: lags, hysteresis, temperature and the counted charge. */
+#include "pack_terms.h"
+
+#define UNKNOWN_C_RATE 0.3   /* the standard deviation of a current that is not measured */
+#define LONG_STEP_S 1800.0   /* the longer a step, the less its current can be trusted as a mean */
+#define TREND_S 120.0
+#define USUAL_S 600.0
+#define COOL_C 15.0
+#define LARGEST_UNCOUNTED 0.005 /* of the capacity; more ends the window */
+#define EARLIER_LOAD_S 300.0
+
+static void step_histories(bms_pack *pack, double dt_s, double current_a)
+{
+    const bms_setup *setup = pack->setup;
+    bms_shared *shared = pack->shared;
+    bms_history_step(&setup->model, &shared->history, dt_s, current_a, shared->inside_c);
+    bms_bank_history_step(&shared->bank_history, &setup->model, &setup->conditions, dt_s, current_a,
+                          coldness_per_k(shared->inside_c));
+}
+
+bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a)
+{
+    const bms_setup *setup = pack->setup;
+    const bms_model *model = &setup->model;
+    const bms_tuning *tuning = &setup->tuning;
+    bms_shared *shared = pack->shared;
+    bms_tick tick = tick_of(setup);
+    double capacity_ah = model->fresh.capacity_ah, hours = dt_s / SECONDS_PER_HOUR, variance_ah2;
+
+    if (isnan(current_a)) {
+        double before_h = shared->unknown_current_s / SECONDS_PER_HOUR;
+        shared->unknown_current_s += dt_s;
+        variance_ah2 = square(UNKNOWN_C_RATE * capacity_ah) *
+                       (square(smaller(before_h + hours, 1.0)) - square(smaller(before_h, 1.0)));
+        current_a = shared->offset_a;
+    } else {
+        shared->unknown_current_s = 0.0;
+        variance_ah2 =
+            tuning->count_noise_ah2_per_s * dt_s + square(0.5 * current_a * hours * dt_s / (dt_s + LONG_STEP_S));
+    }
+    int widest = model->loop_width_ah[1] > model->loop_width_ah[0];
+    double true_a = current_a - shared->offset_a, loop_before = shared->history.loop[widest];
+    step_histories(pack, dt_s, true_a);
+    double wanted_move = -2.0 * true_a * hours / model->loop_width_ah[widest];
+
+    double trend_share = 1.0 - fast_exp(-dt_s / TREND_S);
+    shared->trend_a += trend_share * (true_a - shared->trend_a);
+    double usual_share = 1.0 - fast_exp(-dt_s / USUAL_S);
+    shared->usual_a += usual_share * (true_a - shared->usual_a);
+
+    const bms_history *history = &shared->history;
+    bms_moment *moment = &tick.moment;
+    moment->lead_n_ah = sum_of_modes(history->negative_ah);
+    moment->lead_p_ah = sum_of_modes(history->positive_ah);
+    memcpy(moment->lag_a, history->lag_a, sizeof moment->lag_a);
+    moment->hysteresis_factor = hysteresis_factor(model, shared->inside_c);
+    moment->hysteresis_branch = hysteresis_branch(model, history, moment->hysteresis_factor);
+    moment->warmth_k = shared->inside_c - REFERENCE_C;
+    moment->coldness_per_k = coldness_per_k(shared->inside_c);
+    moment->resistance_factor =
+        lookup(tuning->resistance_factor, BMS_TEMPERATURE_POINTS, (shared->inside_c + 50.0) / 150.0);
+    double colder_k = larger(tuning->known_from_c - shared->inside_c, 0.0);
+    double hotter_k = larger(shared->inside_c - tuning->known_to_c, 0.0);
+    moment->doubt = 1.0 + tuning->error_per_k * (colder_k + 0.3 * hotter_k);
+    moment->weather_error_v = tuning->strange_error_v_per_k * (colder_k * moment->doubt + hotter_k) +
+                              tuning->cold_error_v_per_k * larger(COOL_C - shared->inside_c, 0.0);
+
+    double soc = pack->estimate->soc;
+    double lagged_v = lagged_drop_v(model, history->lag_a, soc) + tuning->lead_n_v_per_ah * moment->lead_n_ah +
+                      tuning->lead_p_v_per_ah * moment->lead_p_ah;
+    double prompt_v = tuning->ohmic_ohm * moment->resistance_factor * true_a;
+    shared->watch.heat_w = larger(true_a * (prompt_v + lagged_v), 0.0);
+    core_rise_step(&model->thermal, &shared->history, dt_s, shared->watch.heat_w);
+    shared->usual_drop_v += usual_share * (prompt_v + lagged_v - shared->usual_drop_v);
+    moment->usual_drop_v = shared->usual_drop_v;
+    moment->lagged_v = lagged_v;
+    moment->offset_a = shared->offset_a;
+    tick.span = (bms_span){
+        .dt_s = dt_s,
+        .charge_ah = current_a * hours,
+        .charge_variance_ah2 = variance_ah2,
+        .travel = fabs(shared->trend_a) * hours / capacity_ah,
+        .saturation = 0.5 * fabs(wanted_move - (history->loop[widest] - loop_before)),
+        .stress_v2s = square(lagged_v) * dt_s,
+    };
+    shared->charge_ah += tick.span.charge_ah;
+    shared->travel += tick.span.travel;
+    shared->unsettled *= fast_exp(-3.0 * tick.span.saturation - tick.span.travel);
+    if (shared->unknown_current_s * UNKNOWN_C_RATE > LARGEST_UNCOUNTED * SECONDS_PER_HOUR)
+        bms_health_interrupt(pack);
+    return tick;
+}
+
+void bms_assume_earlier_load(bms_pack *pack, double current_a)
+{
+    bms_shared *shared = pack->shared;
+    double capacity_ah = pack->setup->model.fresh.capacity_ah;
+    bms_history before = shared->history;
+    shared->history = (bms_history){0};
+    shared->bank_history = (bms_bank_history){0};
+    step_histories(pack, EARLIER_LOAD_S, 0.5 * clamp(current_a, -0.7 * capacity_ah, 0.7 * capacity_ah));
+    double branch = -pack->setup->tuning.start_branch * clamp(current_a / (0.1 * capacity_ah), -1.0, 1.0);
+    for (int loop = 0; loop < BMS_LOOPS; loop++)
+        shared->history.loop[loop] = shared->showing > 0.0 ? before.loop[loop] : branch;
+}
+
+void bms_assume_branch(bms_shared *shared, double soc)
+{
+    double end = clamp((fabs(soc - 0.5) - 0.35) / 0.12, 0.0, 1.0);
+    for (int loop = 0; loop < BMS_LOOPS; loop++)
+        shared->history.loop[loop] += end * (copysign(1.0, soc - 0.5) - shared->history.loop[loop]);
+}

@@ -1,0 +1,225 @@
+/* Finds the cell that behaves unlike the others. Errors of the model and of the current sensor are common to all cells,
+ * so they cancel in the difference from the median cell. */
+#include "watch_terms.h"
+
+#define LEAST_CELLS 3
+#define RECENT_S 45.0
+#define VOTE_S 900.0 /* differences closer together than this repeat each other's error */
+#define DIFFERENCE_ERROR_V 0.002
+#define DROP_ERROR 0.03
+#define CURVE_ERROR 0.15 /* of the difference that the curve predicts */
+#define SLOPE_SPAN 0.02
+#define LEAST_LEAK 0.002 /* SOC each hour: C/500 */
+#define SURE 5.0         /* standard deviations */
+#define LOOSE_SHARE 0.6  /* of the median cell's resistance */
+#define IMBALANCE_SHARE 0.05
+#define DRIFT_V 0.025
+#define GAIN_MISMATCH 0.005 /* between the sensors of the cells and of the pack */
+#define SETTLED_SUM_S 300.0
+#define APART_TIME_S 300.0
+#define OFFSET_C 0.03
+#define ABUSED 0.9
+
+static const double FIRST_ERROR[BMS_APART_STATES] = {0.05, 0.06, 0.3, 0.005};
+static const double ERROR_PER_ROOT_HOUR[BMS_APART_STATES] = {0.001, 0.001, 0.02, 0.0002};
+
+void bms_watch_reset(bms_pack *pack)
+{
+    memset(pack->fault_slots, 0, (size_t)(pack->setup->cells + 1) * sizeof *pack->fault_slots);
+    memset(pack->cell_watch, 0, (size_t)pack->setup->cells * sizeof *pack->cell_watch);
+    for (int cell = 0; cell < pack->setup->cells; cell++)
+        for (int i = 0; i < BMS_APART_STATES; i++)
+            pack->cell_watch[cell].apart_covariance[i][i] = square(FIRST_ERROR[i]);
+}
+
+/* Hoare's selection. It reorders the values. */
+static double median(double *values, int count)
+{
+    int middle = count / 2;
+    for (int left = 0, right = count - 1; left < right;) {
+        double pivot = values[middle];
+        int i = left, j = right;
+        while (i <= j) {
+            while (values[i] < pivot)
+                i++;
+            while (values[j] > pivot)
+                j--;
+            if (i <= j) {
+                double swapped = values[i];
+                values[i++] = values[j];
+                values[j--] = swapped;
+            }
+        }
+        left = j < middle ? i : left;
+        right = middle < i ? j : right;
+    }
+    return values[middle];
+}
+
+static void predict_apart(bms_cell_watch *watch, double hours)
+{
+    double(*covariance)[BMS_APART_STATES] = watch->apart_covariance;
+    watch->apart[BMS_APART_SOC] = clamp(watch->apart[BMS_APART_SOC] - hours * watch->apart[BMS_APART_LEAK], -1.0, 1.0);
+    for (int i = 0; i < BMS_APART_STATES; i++)
+        covariance[BMS_APART_SOC][i] -= hours * covariance[BMS_APART_LEAK][i];
+    for (int i = 0; i < BMS_APART_STATES; i++)
+        covariance[i][BMS_APART_SOC] -= hours * covariance[i][BMS_APART_LEAK];
+    for (int i = 0; i < BMS_APART_STATES; i++)
+        covariance[i][i] += square(ERROR_PER_ROOT_HOUR[i]) * smaller(hours, 100.0);
+}
+
+/* The median cell at the moment of a comparison. */
+typedef struct {
+    double soc, ocv_v, drop_v, noise_v2, sharing;
+} reference;
+
+static void correct_apart(const bms_model *model, bms_cell_watch *watch, const reference *middle, double apart_v)
+{
+    double *state = watch->apart, (*covariance)[BMS_APART_STATES] = watch->apart_covariance;
+    double soc = middle->soc + state[BMS_APART_SOC] + state[BMS_APART_CAPACITY] * (middle->soc - 0.5);
+    if (!within(soc, 0.08, 0.98))
+        return;
+    double curve_v = ocv_v(model, &model->fresh, soc) - middle->ocv_v;
+    double slope_v = (ocv_v(model, &model->fresh, soc + SLOPE_SPAN) - ocv_v(model, &model->fresh, soc - SLOPE_SPAN)) /
+                     (2.0 * SLOPE_SPAN);
+    const double by[BMS_APART_STATES] = {slope_v, slope_v * (middle->soc - 0.5), -middle->drop_v, 0.0};
+    double shared[BMS_APART_STATES] = {0};
+    double variance_v2 = (middle->noise_v2 + square(CURVE_ERROR * apart_v)) * middle->sharing;
+    for (int i = 0; i < BMS_APART_STATES; i++) {
+        for (int j = 0; j < BMS_APART_STATES; j++)
+            shared[i] += covariance[i][j] * by[j];
+        variance_v2 += by[i] * shared[i];
+    }
+    double innovation_v = apart_v - curve_v - by[BMS_APART_RESISTANCE] * state[BMS_APART_RESISTANCE];
+    for (int i = 0; i < BMS_APART_STATES; i++) {
+        state[i] += shared[i] * innovation_v / variance_v2;
+        for (int j = 0; j < BMS_APART_STATES; j++)
+            covariance[i][j] -= shared[i] * shared[j] / variance_v2;
+    }
+}
+
+/* The part of the cells' sum that the pack's voltage has not followed since the two were first compared. */
+static double unconfirmed_v(bms_pack *pack, double *tolerance_v)
+{
+    bms_pack_watch *shared = &pack->shared->watch;
+    if (shared->sum_s < SETTLED_SUM_S) {
+        shared->first_sum_error_v = shared->sum_error_v;
+        shared->first_pack_v = shared->pack_v;
+        for (int cell = 0; cell < pack->setup->cells; cell++)
+            pack->cell_watch[cell].first_apart_v = pack->cell_watch[cell].apart_v;
+    }
+    *tolerance_v = DRIFT_V + GAIN_MISMATCH * fabs(shared->pack_v - shared->first_pack_v);
+    return shared->sum_error_v - shared->first_sum_error_v;
+}
+
+static void judge_leaks(bms_pack *pack)
+{
+    const bms_setup *setup = pack->setup;
+    double tolerance_v, sum_v = unconfirmed_v(pack, &tolerance_v), least_miss_v = 0.4 * fabs(sum_v);
+    int explains = WHOLE_PACK; /* the cell whose own drift matches that of the sum */
+    for (int cell = 0; cell < setup->cells; cell++) {
+        double miss_v = fabs(pack->cell_watch[cell].apart_v - pack->cell_watch[cell].first_apart_v - sum_v);
+        if (miss_v < least_miss_v) {
+            least_miss_v = miss_v;
+            explains = cell;
+        }
+    }
+    for (int cell = 0; cell < setup->cells; cell++) {
+        const bms_cell_watch *watch = &pack->cell_watch[cell];
+        double leak = watch->apart[BMS_APART_LEAK], error = sqrt(watch->apart_covariance[BMS_APART_LEAK][BMS_APART_LEAK]);
+        int sure = fabs(leak) > larger(LEAST_LEAK, SURE * error);
+        int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && fabs(sum_v) > tolerance_v;
+        int blamed = cell == explains && (sure || fabs(sum_v) > tolerance_v);
+        /* No cell gains charge that the others do not. */
+        notice(pack, cell, BMS_VOLTAGE_DRIFT, held || blamed || (sure && leak < 0.0), watch->apart_v - watch->first_apart_v);
+        notice(pack, cell, BMS_INTERNAL_SHORT, sure && leak > 0.0 && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
+               watch->rested_v / larger(leak * setup->model.fresh.capacity_ah, 1e-9));
+    }
+}
+
+static void compare_voltages(bms_pack *pack, const bms_tick *tick, double since_s)
+{
+    const bms_setup *setup = pack->setup;
+    const bms_shared *shared = pack->shared;
+    double values[BMS_MAX_CELLS], socs[BMS_MAX_CELLS];
+    int count = 0;
+    for (int cell = 0; cell < setup->cells; cell++) {
+        const bms_block *block = &pack->blocks[cell / BMS_LANES];
+        predict_apart(&pack->cell_watch[cell], since_s / SECONDS_PER_HOUR);
+        if (block->started[cell % BMS_LANES] > 0.0 && shared->time_s - block->last_at_s[cell % BMS_LANES] <= RECENT_S) {
+            values[count] = pack->cell_watch[cell].rested_v;
+            socs[count++] = block->believed.soc[cell % BMS_LANES];
+        }
+    }
+    if (count < LEAST_CELLS)
+        return;
+    double middle_v = median(values, count);
+    reference middle = {.soc = median(socs, count), .drop_v = shared->watch.drop_v + tick->moment.lagged_v};
+    middle.ocv_v = ocv_v(&setup->model, &setup->model.fresh, middle.soc);
+    middle.noise_v2 = square(DIFFERENCE_ERROR_V) + square(DROP_ERROR * middle.drop_v) + square(0.1 * shared->watch.unrest_v);
+    middle.sharing = larger(VOTE_S / since_s, 1.0);
+    for (int cell = 0; cell < setup->cells; cell++) {
+        bms_cell_watch *watch = &pack->cell_watch[cell];
+        if (watch->rested_v == 0.0 || shared->time_s - watch->heard_at_s > RECENT_S ||
+            suspected(pack, cell, VOLTAGE_SENSOR_FAULTS & ~BIT(BMS_VOLTAGE_DRIFT)))
+            continue;
+        double apart_v = watch->rested_v - middle_v;
+        if (within(middle.soc, 0.1, 0.97))
+            correct_apart(&setup->model, watch, &middle, apart_v);
+        double unloaded_v = apart_v + middle.drop_v * watch->apart[BMS_APART_RESISTANCE];
+        watch->apart_v += (shared->watch.sum_s < SETTLED_SUM_S ? 0.5 : smaller(since_s / APART_TIME_S, 1.0)) * (unloaded_v - watch->apart_v);
+    }
+    judge_leaks(pack);
+}
+
+static void compare_resistances(bms_pack *pack)
+{
+    double values[BMS_MAX_CELLS];
+    int cells = pack->setup->cells;
+    for (int cell = 0; cell < cells; cell++)
+        values[cell] = pack->blocks[cell / BMS_LANES].resistance.added[cell % BMS_LANES];
+    double middle = median(values, cells);
+    for (int cell = 0; cell < cells; cell++) {
+        const bms_resistance *filter = &pack->blocks[cell / BMS_LANES].resistance;
+        double excess = filter->added[cell % BMS_LANES] - middle;
+        int loose = excess > larger(LOOSE_SHARE * (1.0 + middle), SURE * sqrt(filter->variance[cell % BMS_LANES]));
+        notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
+               excess * pack->setup->tuning.ohmic_ohm);
+    }
+}
+
+/* Imbalance counts only as far as the bounds make it certain. */
+static void judge_estimates(bms_pack *pack)
+{
+    const bms_estimate *estimate = pack->estimate;
+    double left_ah = INFINITY, room_ah = INFINITY;
+    for (int index = 0; index < pack->setup->cells; index++) {
+        const bms_cell_estimates *cells = &pack->cell_estimates[index / BMS_LANES];
+        int cell = index % BMS_LANES, trusted = !suspected(pack, index, VOLTAGE_SENSOR_FAULTS);
+        double abused = cells->p_over_charged[cell] + cells->p_over_discharged[cell];
+        notice(pack, index, BMS_CELL_ABUSED, trusted && abused > ABUSED, abused);
+        if (trusted) {
+            left_ah = smaller(left_ah, cells->soc_hi[cell] * cells->capacity_ah[cell]);
+            room_ah = smaller(room_ah, (1.0 - cells->soc_lo[cell]) * cells->capacity_ah[cell]);
+        }
+    }
+    bms_fault_slot *slot = slot_of(pack, WHOLE_PACK);
+    notice_in(slot, BMS_IMBALANCE, left_ah + room_ah < (1.0 - IMBALANCE_SHARE) * estimate->capacity_ah,
+              estimate->imbalance_ah, (int)estimate->limiting_cell - 1);
+    notice(pack, WHOLE_PACK, BMS_CURRENT_DRIFT,
+           fabs(estimate->current_offset_a) > OFFSET_C * pack->setup->model.fresh.capacity_ah, estimate->current_offset_a);
+}
+
+void bms_compare_cells(bms_pack *pack, const bms_tick *tick)
+{
+    bms_shared *shared = pack->shared;
+    double since_s = larger(shared->time_s - shared->watch.compared_at_s, 1e-3);
+    shared->watch.compared_at_s = shared->time_s;
+    if (pack->estimate->ready == 0.0)
+        return;
+    judge_estimates(pack);
+    if (pack->setup->cells >= LEAST_CELLS && shared->unknown_current_s == 0.0) {
+        compare_voltages(pack, tick, since_s);
+        compare_resistances(pack);
+    }
+}

@@ -1,0 +1,49 @@
+/* The state and the settings of the fault detectors. */
+#ifndef BMS_WATCH_H
+#define BMS_WATCH_H
+
+#include "faults.h"
+#include "tick.h"
+
+typedef struct {
+    double warning, trip;
+} bms_levels;
+
+/* Voltages are of one cell, and both currents are positive. */
+typedef struct {
+    bms_levels over_v, under_v, charge_a, discharge_a, over_c, under_c;
+    double voltage_timeout_s, temperature_timeout_s;
+    bms_fault_rule rules[BMS_FAULTS];
+} bms_protection;
+
+enum {
+    BMS_APART_SOC,        /* from the median cell, at half charge */
+    BMS_APART_CAPACITY,   /* how that grows with the SOC */
+    BMS_APART_RESISTANCE, /* as a share of the drop */
+    BMS_APART_LEAK,       /* SOC lost each hour */
+    BMS_APART_STATES
+};
+
+typedef struct {
+    double rested_v; /* the latest trusted reading, with the expected drop added back */
+    double raw_v, heard_at_s;
+    double jump_v;                           /* of the latest reading, against the other cells' */
+    double drop_low_v, drop_high_v;          /* the range of the expected drop since the reading last changed */
+    double apart[BMS_APART_STATES], apart_covariance[BMS_APART_STATES][BMS_APART_STATES];
+    double first_apart_v, apart_v;           /* from the median cell: when the sum was first compared, and lately */
+    double raw_c, heard_c_at_s, others_then_c; /* the last: the pack's temperature when this reading last changed */
+    double excess_k, own_excess_k, surge_k;  /* rise beyond what the load explains: absolute, relative and violent */
+} bms_cell_watch;
+
+typedef struct {
+    double raw_a, mean_v, paired_at_s; /* of the latest tick that had both */
+    double reversals;                  /* steps that went the wrong way, less those that went the right way */
+    double unexplained_steps, last_step_v;
+    double drop_v, unrest_v;           /* the expected drop, and its largest recent change */
+    double sum_error_v, pack_v, sum_s; /* the cells' sum less the pack's voltage, and for how long it has been seen */
+    double first_sum_error_v, first_pack_v;
+    double heat_w, leapt_at_s; /* of one cell; when a temperature last leapt */
+    double compared_at_s;
+} bms_pack_watch;
+
+#endif
