@@ -15,8 +15,8 @@ CONSTANTS = {
     "offset_drift_s": 30 * DAY_S,  # in which the current sensor's offset may change altogether
     "slow_travel": 0.3,  # over which the open-circuit curve's error stays alike
     "slow_time_s": 1.5 * DAY_S,  # likewise at rest
-    "fast_time_s": 350.0,  # readings under load closer together than this share one vote
-    "transient_time_s": 350.0,  # over which unexplained polarisation lasts
+    "fast_time_s": 300.0,  # readings under load closer together than this share one vote
+    "transient_time_s": 400.0,  # over which unexplained polarisation lasts
     "resistance_travel": 0.1,  # over which the error of the resistance may change altogether
     "hysteresis_travel": 16.0,  # likewise for the branch of the hysteresis
     "wear_travel": 40.0,  # likewise for the capacities
@@ -26,18 +26,18 @@ CONSTANTS = {
     "earlier_load_c": 0.38,  # the unknown load before a start, as a C-rate
     "start_branch": 0.5,  # how far a start under load is taken to be towards that load's branch of the hysteresis
     "start_branch_error": 0.5,
-    "bend_share": 2.0,  # of the variance that the sigma points' line misses, taken to last
-    "distrust": 1.2,  # how far a misfit under load casts doubt on the open-circuit curve
+    "bend_share": 2.2,  # of the variance that the sigma points' line misses, taken to last
+    "distrust": 1.4,  # how far a misfit under load casts doubt on the open-circuit curve
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
 }
-RATES = {"m_ocv": 1.6, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.6, "m_empty": 0.4, "m_fresh": 1.0,
+RATES = {"m_ocv": 1.45, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.45, "m_empty": 0.35, "m_fresh": 1.0,
     "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
     "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC
     "load_error": 0.007,  # lasting error, as a share of the usual drop
-    "resistance_shift": 0.05,  # sideways error of the resistance's curve, in SOC
+    "resistance_shift": 0.07,  # sideways error of the resistance's curve, in SOC
 }
 FULL_SOC = 0.99
 

@@ -3,6 +3,7 @@
 
 #define UNKNOWN_C_RATE 0.3   /* the standard deviation of a current that is not measured */
 #define LONG_STEP_S 1800.0   /* the longer a step, the less its current can be trusted as a mean */
+#define RECENT_S 30.0
 #define TREND_S 120.0
 #define USUAL_S 600.0
 #define COOL_C 15.0
@@ -43,6 +44,7 @@ bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a)
     step_histories(pack, dt_s, true_a);
     double wanted_move = -2.0 * true_a * hours / model->loop_width_ah[widest];
 
+    shared->recent_a += (1.0 - fast_exp(-dt_s / RECENT_S)) * (true_a - shared->recent_a);
     double trend_share = 1.0 - fast_exp(-dt_s / TREND_S);
     shared->trend_a += trend_share * (true_a - shared->trend_a);
     double usual_share = 1.0 - fast_exp(-dt_s / USUAL_S);
@@ -74,6 +76,7 @@ bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a)
     shared->usual_drop_v += usual_share * (prompt_v + lagged_v - shared->usual_drop_v);
     moment->usual_drop_v = shared->usual_drop_v;
     moment->lagged_v = lagged_v;
+    moment->recent_a = shared->recent_a;
     moment->offset_a = shared->offset_a;
     tick.span = (bms_span){
         .dt_s = dt_s,

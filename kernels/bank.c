@@ -11,11 +11,15 @@
 #define MEMORY_VOTES 100.0 /* evidence fades back to the prior over this many */
 #define LOG_FLOOR (-12.0)  /* below the leader, so that any condition can come back */
 #define LOG_PRIOR_OTHER (-4.5)
+#define LEAST_SOC 0.2
+#define MOST_SOC 0.92
+#define TEMPERING 0.3 /* of the log likelihood, so that no single step of current decides */
+#define HEALTHY_SHARE 0.2 /* a sound cell may stray further from its file than a condition from its own model */
 #define HEALTHY_ALLOWANCE 1.0 /* another condition must fit better by this many variances to gain on healthy */
-#define UNKNOWN_LOSS 6.0      /* "unknown" gains on any condition whose residual exceeds this many variances */
-#define LARGEST_LOSS 16.0
+#define UNKNOWN_LOSS 4.0      /* "unknown" gains on any condition whose residual exceeds this many variances */
+#define LARGEST_LOSS 8.0
 #define OHMIC_TOLERANCE 0.4 /* a cell may differ from its file by this share of resistance and keep its condition */
-#define QUIET_C 0.05        /* below this C-rate the conditions cannot be told apart */
+#define QUIET_C 0.05        /* below this change of C-rate the conditions cannot be told apart */
 #define EXCITED_C 0.25
 #define SOC_VARIANCE_PER_S 1e-9
 #define BIAS_V2_PER_S 2e-8
@@ -101,16 +105,18 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
                                       readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
                                       resting_shift_v(model, moment, soc);
         common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
-                                 square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v));
+                                 square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v)) +
+                                 square(over_soc(tuning->load_error, soc) * ohmic_v);
         common->ohmic_v[cell] = ohmic_v;
         common->slope_v[cell] = over_soc(tuning->ocv_slope_v, soc);
         common->sharing[cell] = larger(VOTE_S / larger(stands_for_s[cell], 1e-3), 1.0);
         common->per_ah[cell] = 1.0 / cells->capacity_ah[cell];
         common->per_ah_n[cell] = 1.0 / cells->negative_ah[cell];
         common->per_ah_p[cell] = 1.0 / cells->positive_ah[cell];
-        double excitation = clamp((fabs(current_a) * common->per_ah[cell] - QUIET_C) / (EXCITED_C - QUIET_C), 0.0, 1.0);
+        /* Under a steady load, any condition can be mistaken for an error of SOC or of the curve. */
+        double excitation = clamp((fabs(current_a - moment->recent_a) * common->per_ah[cell] - QUIET_C) / (EXCITED_C - QUIET_C), 0.0, 1.0);
         /* At the ends of the window a small error in SOC outweighs any condition. */
-        double inside = clamp(smaller(soc - 0.1, 1.0 - soc) * 20.0, 0.0, 1.0);
+        double inside = clamp(smaller(soc - LEAST_SOC, MOST_SOC - soc) * 20.0, 0.0, 1.0);
         common->votes[cell] = readings->present[cell] * excitation * inside / common->sharing[cell];
     }
 }
@@ -123,7 +129,8 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
 {
     const bms_model *model = tick->model;
     double slowness_n = model->fresh.negative_ah / ratio.rate_n, slowness_p = model->fresh.positive_ah / ratio.rate_p;
-    double tolerance = OHMIC_TOLERANCE * tick->moment.doubt, bias_kept = fast_exp(-span.dt_s / BIAS_TIME_S);
+    double tolerance = larger(OHMIC_TOLERANCE, 2.0 * tick->tuning->ohmic_error) * tick->moment.doubt;
+    double bias_kept = fast_exp(-span.dt_s / BIAS_TIME_S);
     double dt_s = smaller(span.dt_s, BIAS_TIME_S);
     double bias_v2 = BIAS_V2_PER_S * dt_s + square(tick->tuning->drop_error * tick->moment.doubt) * span.stress_v2s *
                                                 (2.0 / tick->tuning->transient_time_s);
@@ -168,15 +175,14 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
                 P(i, j) -= shared[i] * shared[j] * weight;
         }
         X(OHMIC) = clamp(X(OHMIC), -tolerance, tolerance);
-        loss[cell] = smaller(square(residual_v) / (state_v2 + common->noise_v2[cell]), LARGEST_LOSS);
+        loss[cell] = square(residual_v) / (state_v2 + common->noise_v2[cell]);
     }
 }
 
-BMS_INLINE void vote(double *log_weight, int count, const double *votes, const double *loss, double allowance,
-                     double prior)
+BMS_INLINE void vote(double *log_weight, int count, const double *votes, const double *loss, double share, double allowance, double prior)
 {
     FOR_EACH_CELL(cell, count)
-        log_weight[cell] += votes[cell] * (0.5 * (allowance - loss[cell]) + (prior - log_weight[cell]) / MEMORY_VOTES);
+        log_weight[cell] += votes[cell] * (0.5 * TEMPERING * (allowance - smaller(share * loss[cell], LARGEST_LOSS)) + (prior - log_weight[cell]) / MEMORY_VOTES);
 }
 
 BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bms_readings *readings, double interval_s,
@@ -192,11 +198,11 @@ BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bm
     for (int index = 0; index < conditions->count; index++) {
         observe(&bank->observer[index], tick, readings, cells, &common, span, conditions->condition[index],
                 sum_of_modes(history->negative_ah[index]), sum_of_modes(history->positive_ah[index]), loss);
-        vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_ALLOWANCE : 0.0,
+        vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_SHARE : 1.0, index == 0 ? HEALTHY_ALLOWANCE : 0.0,
              log_prior(index));
     }
     FOR_EACH_CELL(cell, readings->count)
         loss[cell] = UNKNOWN_LOSS;
-    vote(bank->log_weight[conditions->count], readings->count, common.votes, loss, 0.0, LOG_PRIOR_OTHER);
+    vote(bank->log_weight[conditions->count], readings->count, common.votes, loss, 1.0, 0.0, LOG_PRIOR_OTHER);
     normalise(bank, 0, readings->count, conditions->count + 1);
 }

@@ -6,6 +6,8 @@
 #define BANK_INTERVAL_S 0.95
 #define LOST_AFTER_READINGS 5.0
 #define LOST_AFTER_S 20.0
+#define LOST_AFTER_ERRORS 4.5
+#define LOST_SOC_ERROR 0.1
 #define TAIL_HOLD_S 60.0
 #define FULL_SOC 0.995
 #define FULL_SOC_ERROR 0.005
@@ -123,6 +125,9 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
         }
         if (filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(OFF_SOC_ERROR));
+        /* No curve is this wrong, so the count must be. */
+        if (fabs(filter->state[BMS_SLOW][cell]) > LOST_AFTER_ERRORS && within(block->believed.soc[cell], 0.1, 0.95))
+            block->belief_variance[cell] = larger(block->belief_variance[cell], square(LOST_SOC_ERROR));
         if (block->belief_variance[cell] > 0.0 && readings->present[cell] > 0.0)
             seed(setup, block, cell, tick, readings);
     }

@@ -172,16 +172,23 @@ static void compare_voltages(bms_pack *pack, const bms_tick *tick, double since_
     judge_leaks(pack);
 }
 
+static double added_of(const bms_pack *pack, int cell)
+{
+    return pack->blocks[cell / BMS_LANES].resistance.added[cell % BMS_LANES];
+}
+
+/* Neighbours share a board and so a moment of reading, which shifts their estimates alike. A bad joint stands alone. */
 static void compare_resistances(bms_pack *pack)
 {
     double values[BMS_MAX_CELLS];
     int cells = pack->setup->cells;
     for (int cell = 0; cell < cells; cell++)
-        values[cell] = pack->blocks[cell / BMS_LANES].resistance.added[cell % BMS_LANES];
+        values[cell] = added_of(pack, cell);
     double middle = median(values, cells);
     for (int cell = 0; cell < cells; cell++) {
         const bms_resistance *filter = &pack->blocks[cell / BMS_LANES].resistance;
-        double excess = filter->added[cell % BMS_LANES] - middle;
+        double beside = larger(added_of(pack, cell > 0 ? cell - 1 : 1), added_of(pack, cell < cells - 1 ? cell + 1 : cell - 1));
+        double excess = added_of(pack, cell) - larger(middle, beside);
         int loose = excess > larger(LOOSE_SHARE * (1.0 + middle), SURE * sqrt(filter->variance[cell % BMS_LANES]));
         notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
                excess * pack->setup->tuning.ohmic_ohm);

@@ -1,9 +1,12 @@
 /* Collects the window, takes up what the fit finds, and chooses the health that is published. */
 #include "pack_terms.h"
 
-#define ROW_THROUGHPUT 0.003 /* of the capacity, between rows */
-#define ROW_S 300.0
-#define LEAST_ROWS 16
+#define ROW_THROUGHPUT 0.006 /* of the capacity, between rows */
+#define ROW_V 0.015
+#define ROW_MOST_GAIN 6.0
+#define ROW_S 600.0
+#define LEAST_ROWS 12
+#define KNEE_V 0.3
 #define NUDGE 0.002
 #define LEAST_ERROR 0.004 /* the current sensor's gain is known no better */
 #define SUDDEN_WEAR 0.02  /* a larger change restarts the SOC filter from the fit */
@@ -183,6 +186,8 @@ void bms_pack_adopt(bms_pack *pack, const bms_finding *findings, const bms_windo
         bms_block *block = &pack->blocks[index / BMS_LANES];
         bms_health *health = &block->health;
         int cell = index % BMS_LANES;
+        if (findings[index].sound == 0.0)
+            continue;
         bms_health_refresh(setup, block, cell);
         tell_soc_filter(pack, block, cell, &findings[index], last);
         publish_amounts(&setup->model, health, cell, &findings[index].combined);
@@ -226,14 +231,21 @@ void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, 
         fabs(tick->span.charge_ah) / (ROW_THROUGHPUT * setup->model.fresh.capacity_ah) + tick->span.dt_s / ROW_S;
     if (collecting)
         window->travel += tick->span.travel;
-    if (shared->row_progress < 1.0 || !heard)
+    /* At the ends of the curve the voltage moves far in little charge, and that is where capacity shows best. */
+    int limiting = (int)pack->estimate->limiting_cell - 1;
+    double unloaded_v = pack->blocks[limiting / BMS_LANES].soc.unloaded_v[limiting % BMS_LANES];
+    double moved = smaller(fabs(unloaded_v - shared->row_v) / ROW_V, ROW_MOST_GAIN * shared->row_progress);
+    if (shared->row_progress + (within(pack->estimate->soc, 0.12, 0.93) ? 0.0 : moved) < 1.0 || !heard)
         return;
+    shared->row_v = unloaded_v;
     shared->row_progress = 0.0;
+    double lowest_v = INFINITY;
 
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];
         int cell = index % BMS_LANES, usable = usable_now(pack, block, cell, current_a);
         double soc = block->believed.soc[cell];
+        lowest_v = usable ? smaller(lowest_v, block->last_v[cell]) : lowest_v;
         if (usable)
             bms_event_add(&block->event[cell], &setup->model, shared->charge_ah, soc,
                           block->soc.refusals[cell] > 0.0
@@ -252,6 +264,8 @@ void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, 
     window->closed = window->row_count == BMS_WINDOW_ROWS;
     /* The ends of the curve say the most about capacity. */
     double between = window->travel_between_fits * (within(pack->estimate->soc, 0.1, 0.93) ? 1.0 : 0.1);
+    if (lowest_v < setup->model.v_min + KNEE_V)
+        between *= 0.2;
     window->due |= window->closed || (between > 0.0 && window->row_count >= LEAST_ROWS &&
                                       window->travel - window->fitted_travel >= between);
 }

@@ -6,6 +6,7 @@
 #include "tick.h"
 
 #define KELVIN_AT_0_C 273.15
+#define EXHAUSTED_V 30.0 /* for each unit of stoichiometry beyond 0..1 */
 #define REFERENCE_C 25.0
 #define GAS_OVER_FARADAY_V_PER_K 8.617333262e-5
 
@@ -38,9 +39,11 @@ BMS_INLINE rates rates_at(const bms_model *model, double inside_c)
     };
 }
 
+/* An electrode that is empty or full ends the cell's charge, whether or not its published curve shows that. */
 BMS_INLINE double ocp_v(const bms_electrode *electrode, double theta)
 {
-    return lookup(electrode->ocp_v, BMS_OCP_POINTS, theta);
+    double inside = clamp(theta, 0.0, 1.0);
+    return lookup(electrode->ocp_v, BMS_OCP_POINTS, inside) - EXHAUSTED_V * (theta - inside);
 }
 
 BMS_INLINE double over_soc(const double *table, double soc) { return lookup(table, BMS_SOC_POINTS, clamp(soc, 0, 1)); }

@@ -3,6 +3,8 @@
 
 #define REFRESH_S 30.0
 #define LONGEST_GAP_S 3e8 /* a clock that leapt further would lose its resolution */
+#define UNCOUNTED_SOC 0.2 /* a larger correction means that charge moved unseen */
+#define SETTLING_S 600.0
 #define GIVEN_SOC_ERROR 0.02
 
 void bms_pack_reset(bms_pack *pack, double soc)
@@ -42,7 +44,7 @@ static void doubt_the_soc(bms_pack *pack, double soc_error)
 {
     bms_shared *shared = pack->shared;
     bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
-    shared->history.core_rise_k = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
+    shared->history.core_rise_k = shared->recent_a = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
     shared->bank_history = (bms_bank_history){0};
     bms_health_interrupt(pack);
     bms_watch_interrupt(pack);
@@ -107,7 +109,10 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
             bms_health_refresh(setup, &pack->blocks[cell / BMS_LANES], cell % BMS_LANES);
         bms_compare_cells(pack, &tick);
     }
+    double counted_soc = pack->estimate->soc - tick.span.charge_ah / pack->estimate->capacity_ah;
     bms_report_estimates(pack);
+    if (fabs(pack->estimate->soc - counted_soc) > UNCOUNTED_SOC && shared->heard_s > SETTLING_S)
+        bms_health_interrupt(pack);
     /* A cell found near full got there by charging, and one near empty by discharging. */
     if (first)
         bms_assume_branch(shared, pack->estimate->soc);

@@ -45,10 +45,10 @@ typedef struct {
     double time_s, charge_ah, travel; /* running totals */
     double heard_s;                   /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
-    double trend_a, usual_a; /* the current over about two minutes, and over ten */
+    double recent_a, trend_a, usual_a; /* the current over about half a minute, two minutes and ten */
     double usual_drop_v, inside_c, offset_a, unsettled;
     double soc_shown, showing;
-    double row_progress;                                /* towards the window's next row */
+    double row_progress, row_v;                                /* towards the window's next row */
     double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */
 } bms_shared;
 
@@ -156,6 +156,7 @@ typedef struct {
 typedef struct {
     bms_amounts window;   /* by itself */
     bms_amounts combined; /* with the online estimators */
+    double sound; /* 0 if the window was of no use for this cell */
     double credence;      /* how far to go over to that, from 0 to 1 */
     double theta_p, theta_p_variance, offset_a;
 } bms_finding;

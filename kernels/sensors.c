@@ -4,6 +4,7 @@
 #define LEAST_STEP_C 0.1
 #define LONGEST_PAIR_S 40.0
 #define REVERSED_STEPS 8.0 /* the count of wrong-way steps that shows a reversed sign; it is held to twice this */
+#define GOOD_STEPS 24.0 /* the credit that a sensor earns, since a voltage read late can also go the wrong way */
 #define STEP_V 0.02        /* a jump of every cell at once, which only a change of current makes */
 #define STUCK_STEPS 4.0
 #define STUCK_DROP_V 0.03 /* a reading that does not follow this much change of load is stuck */
@@ -47,7 +48,7 @@ double bms_screen_current(bms_pack *pack, const bms_inputs *inputs)
         double step_a = own_a - watch->raw_a, step_v = mean_v - watch->mean_v;
         int paired = watch->mean_v > 0.0 && pack->shared->time_s - watch->paired_at_s <= LONGEST_PAIR_S;
         if (paired && fabs(step_a) >= LEAST_STEP_C * capacity_ah && step_v != 0.0)
-            watch->reversals = clamp(watch->reversals + (step_a * step_v > 0.0 ? 1.0 : -2.0), 0.0, 2.0 * REVERSED_STEPS);
+            watch->reversals = clamp(watch->reversals + (step_a * step_v > 0.0 ? 1.0 : -2.0), -GOOD_STEPS, 2.0 * REVERSED_STEPS);
         if (step_a != 0.0) {
             watch->unexplained_steps = 0.0;
         } else if (paired && fabs(step_v) >= STEP_V && step_v * watch->last_step_v <= 0.0) {
@@ -75,8 +76,9 @@ static double compare_sum(bms_pack *pack, const bms_inputs *inputs, double sum_v
     watch->sum_s += dt_s;
     watch->sum_error_v += dt_s / smaller(watch->sum_s, SUM_TIME_S) * (error_v - watch->sum_error_v);
     watch->pack_v = inputs->pack_v;
+    int known = (slot_of(pack, WHOLE_PACK)->active & BIT(BMS_CELL_SUM_MISMATCH)) != 0;
     double tolerance_v = larger(SUM_TOLERANCE * sum_v, LEAST_SUM_TOLERANCE_V);
-    notice(pack, WHOLE_PACK, BMS_CELL_SUM_MISMATCH, smaller(fabs(error_v), fabs(watch->sum_error_v)) > tolerance_v, error_v);
+    notice(pack, WHOLE_PACK, BMS_CELL_SUM_MISMATCH, fabs(watch->sum_error_v) > tolerance_v && (known || fabs(error_v) > tolerance_v), watch->sum_error_v);
     return moved_v;
 }
 

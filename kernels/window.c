@@ -2,12 +2,22 @@
 #include "model_terms.h"
 
 #define ROUGH_SHARE 0.3 /* of the curve's error, too narrow for the knots to follow */
+#define END_WEIGHT 2e5 /* on the square of an SOC beyond 0..1 */
+#define END_SOC 0.15
+#define NUDGE 0.002
 #define SLOPE_SPAN 0.004
 #define SOFT_LIMIT 2.0 /* errors beyond this many standard deviations cost in a line */
 
 static double slope_v(const bms_electrode *electrode, double theta)
 {
     return (ocp_v(electrode, theta + SLOPE_SPAN) - ocp_v(electrode, theta - SLOPE_SPAN)) * (0.5 / SLOPE_SPAN);
+}
+
+static double cathode_ah(const bms_balance *balance, const bms_window_row *row, const bms_window_row *last,
+                         const double *unknown)
+{
+    return unknown[BMS_FIT_THETA_P] * balance->positive_ah + (1.0 + unknown[BMS_FIT_GAIN]) * (row->charge_ah - last->charge_ah) -
+           unknown[BMS_FIT_OFFSET] * (row->time_s - last->time_s) / SECONDS_PER_HOUR;
 }
 
 /* The model's voltage at one row, its gradient, and the variance of its error. */
@@ -18,8 +28,7 @@ static double row_voltage_v(const bms_model *model, const bms_tuning *tuning, co
     const bms_moment *moment = &row->moment;
     double hours = (row->time_s - last->time_s) / SECONDS_PER_HOUR, current_a = reading.current_a;
     double counted_ah = row->charge_ah - last->charge_ah;
-    double moved_ah = (1.0 + unknown[BMS_FIT_GAIN]) * counted_ah - unknown[BMS_FIT_OFFSET] * hours;
-    double in_cathode_ah = unknown[BMS_FIT_THETA_P] * balance->positive_ah + moved_ah;
+    double in_cathode_ah = cathode_ah(balance, row, last, unknown);
     double per_ah_n = 1.0 / balance->negative_ah, per_ah_p = 1.0 / balance->positive_ah;
     double lead = 1.0 + unknown[BMS_FIT_DIFFUSION];
     double surface_n = (balance->lithium_ah - in_cathode_ah - lead * moment->lead_n_ah) * per_ah_n;
@@ -32,14 +41,18 @@ static double row_voltage_v(const bms_model *model, const bms_tuning *tuning, co
     double lagged_v = lagged_drop_v(model, moment->lag_a, soc), hysteresis_v = over_soc(model->hysteresis_v, soc);
     double slope_n_v = slope_v(&model->negative, surface_n), slope_p_v = slope_v(&model->positive, surface_p);
     double curve_error_v = over_soc(tuning->ocv_error_v, soc);
+    double drive = current_a * rate.negative_per_a;
     double knot = clamp(soc, 0.0, 1.0 - 1e-9) * (BMS_CURVE_KNOTS - 1),
-           kinetic_v = rate.kinetic_v * tanh(current_a * rate.negative_per_a);
+           kinetic_v = rate.kinetic_v * drive / sqrt(1.0 + square(drive));
 
     memset(by, 0, BMS_FIT_UNKNOWNS * sizeof *by);
-    by[BMS_FIT_CURVE + (int)knot] = curve_error_v * (1.0 - (knot - (int)knot));
-    by[BMS_FIT_CURVE + (int)knot + 1] = curve_error_v * (knot - (int)knot);
+    /* Empty is where the curve reaches the lower limit, so there it has no error. */
+    double knot_v = curve_error_v * square(clamp(soc / END_SOC, 0.0, 1.0));
+    by[BMS_FIT_CURVE + (int)knot] = knot_v * (1.0 - (knot - (int)knot));
+    by[BMS_FIT_CURVE + (int)knot + 1] = knot_v * (knot - (int)knot);
     by[BMS_FIT_OHMIC] = -tuning->ohmic_ohm * moment->resistance_factor * current_a;
-    by[BMS_FIT_LAGGED] = -lagged_v;
+    /* As at half charge: scaling the steep rise near empty would let resistance stand in for capacity. */
+    by[BMS_FIT_LAGGED] = -lagged_drop_v(model, moment->lag_a, 0.5);
     by[BMS_FIT_HYSTERESIS] = hypot(hysteresis_v, curve_error_v) * (moment->hysteresis_branch - 1.0);
     by[BMS_FIT_BRANCH] = hypot(hysteresis_v, 0.3 * curve_error_v) * moment->hysteresis_factor * row->unsettled;
     by[BMS_FIT_BIAS] = 1.0;
@@ -64,33 +77,74 @@ static double row_voltage_v(const bms_model *model, const bms_tuning *tuning, co
     return voltage_v;
 }
 
+static void add_term(bms_normal *normal, const double *by, double weight, double error)
+{
+    for (int i = 0; i < BMS_FIT_UNKNOWNS; i++) {
+        if (by[i] == 0.0)
+            continue;
+        normal->gradient[i] += weight * by[i] * error;
+        for (int j = 0; j < BMS_FIT_UNKNOWNS; j++)
+            normal->information[i][j] += weight * by[i] * by[j];
+    }
+}
+
+/* A cell that stayed within its voltage limits stayed between empty and full, however wrong its curve may be. */
+static void keep_in_window(const bms_model *model, const bms_balance *balance, const bms_window_row *row,
+                           const bms_window_row *last, const double *unknown, int at_empty, bms_normal *normal)
+{
+    double end_ah = (at_empty ? balance->theta_p_empty : balance->theta_p_full) * balance->positive_ah;
+    double beyond_ah = cathode_ah(balance, row, last, unknown) - end_ah;
+    if (at_empty ? beyond_ah <= 0.0 : beyond_ah >= 0.0)
+        return;
+    double by[BMS_FIT_UNKNOWNS] = {
+        [BMS_FIT_POSITIVE] = unknown[BMS_FIT_THETA_P] * model->fresh.positive_ah,
+        [BMS_FIT_THETA_P] = balance->positive_ah,
+        [BMS_FIT_OFFSET] = (last->time_s - row->time_s) / SECONDS_PER_HOUR,
+        [BMS_FIT_GAIN] = row->charge_ah - last->charge_ah,
+    };
+    for (int amount = BMS_FIT_NEGATIVE; amount <= BMS_FIT_LITHIUM; amount++) {
+        double moved[] = {unknown[BMS_FIT_NEGATIVE], unknown[BMS_FIT_POSITIVE], unknown[BMS_FIT_LITHIUM]};
+        moved[amount] += NUDGE;
+        bms_balance other = balance_with(model, moved[0], moved[1], moved[2]);
+        by[amount] -= ((at_empty ? other.theta_p_empty : other.theta_p_full) * other.positive_ah - end_ah) / NUDGE;
+    }
+    double weight = END_WEIGHT / square(model->fresh.capacity_ah);
+    normal->cost += weight * square(beyond_ah);
+    add_term(normal, by, weight, beyond_ah);
+}
+
 static void cell_normal(const bms_model *model, const bms_tuning *tuning, const bms_window_row *rows, int row_count,
                         const bms_window_reading *readings, int stride, const double *unknown, double noise,
                         bms_normal *normal)
 {
     bms_balance balance =
         balance_with(model, unknown[BMS_FIT_NEGATIVE], unknown[BMS_FIT_POSITIVE], unknown[BMS_FIT_LITHIUM]);
+    const bms_window_row *last = &rows[row_count - 1], *emptiest = NULL, *fullest = NULL;
     memset(normal, 0, sizeof *normal);
     for (int index = 0; index < row_count; index++) {
         bms_window_reading reading = readings[index * stride];
         if (isnan(reading.voltage_v))
             continue;
         double by[BMS_FIT_UNKNOWNS], variance_v2;
-        double error_v = row_voltage_v(model, tuning, &balance, &rows[index], &rows[row_count - 1], reading, unknown,
+        double error_v = row_voltage_v(model, tuning, &balance, &rows[index], last, reading, unknown,
                                        by, &variance_v2) -
                          reading.voltage_v;
         double per_v2 = 1.0 / (variance_v2 * noise), root = sqrt(1.0 + square(error_v / SOFT_LIMIT) * per_v2);
         double weight = per_v2 / root;
         normal->cost += 2.0 * square(SOFT_LIMIT) * (root - 1.0);
         normal->votes += 1.0;
-        for (int i = 0; i < BMS_FIT_UNKNOWNS; i++) {
-            if (by[i] == 0.0)
-                continue;
-            normal->gradient[i] += weight * by[i] * error_v;
-            for (int j = 0; j < BMS_FIT_UNKNOWNS; j++)
-                normal->information[i][j] += weight * by[i] * by[j];
-        }
+        add_term(normal, by, weight, error_v);
+
+        double held_ah = cathode_ah(&balance, &rows[index], last, unknown);
+        if (reading.voltage_v >= model->v_min && (!emptiest || held_ah > cathode_ah(&balance, emptiest, last, unknown)))
+            emptiest = &rows[index];
+        if (reading.voltage_v <= model->v_full && (!fullest || held_ah < cathode_ah(&balance, fullest, last, unknown)))
+            fullest = &rows[index];
     }
+    if (emptiest)
+        keep_in_window(model, &balance, emptiest, last, unknown, 1, normal);
+    if (fullest)
+        keep_in_window(model, &balance, fullest, last, unknown, 0, normal);
 }
 
 void bms_window_normals(const bms_model *model, const bms_tuning *tuning, const bms_window_row *rows, int row_count,
@@ -98,6 +152,7 @@ void bms_window_normals(const bms_model *model, const bms_tuning *tuning, const 
                         bms_normal *normals)
 {
     for (int cell = 0; cell < cells; cell++)
+        if (noise[cell] > 0.0)
         cell_normal(model, tuning, rows, row_count, readings + cell, cells, unknowns + cell * BMS_FIT_UNKNOWNS,
                     noise[cell], &normals[cell]);
 }

@@ -5,7 +5,7 @@
 
 #include "tick.h"
 
-enum { BMS_WINDOW_ROWS = 1024, BMS_CURVE_KNOTS = 11 };
+enum { BMS_WINDOW_ROWS = 512, BMS_CURVE_KNOTS = 11 };
 
 /* The unknowns of one cell. Those before BMS_FIT_LASTING carry over from window to window. */
 enum {
@@ -45,7 +45,7 @@ typedef struct {
 } bms_normal;
 
 /* `readings` has `cells` for each row, and `unknowns` BMS_FIT_UNKNOWNS for each cell. `noise` scales each cell's
- * expected error. */
+ * expected error; a cell whose noise is 0 is passed over. */
 void bms_window_normals(const bms_model *model, const bms_tuning *tuning, const bms_window_row *rows, int row_count,
                         const bms_window_reading *readings, int cells, const double *unknowns, const double *noise,
                         bms_normal *normals);

@@ -93,7 +93,7 @@ def lg_m50():
         lag=(sandwich.electrolyte_lag(),),
         thermal=Thermal(core_j_per_k=65.0, surface_j_per_k=5.0, core_k_per_w=1.3, ambient_k_per_w=12.0),
         error=ModelError(
-            ocv_v=(0.04, 0.025, 0.015, 0.012), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.025
+            ocv_v=(0.04, 0.025, 0.015, 0.012), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.04
         ),
     )
 
@@ -151,8 +151,8 @@ def published(chemistry):
         soc=(0.0, 0.1, 0.3, 1.0),
         negative=electrode(1.0 / anode_full, anode_v, 2000.0, 1.5),
         positive=electrode(positive_ah, cathode_v, 300.0 if iron else 2500.0, 3.0),
-        ohmic=Ohmic(resistance_ohm=(0.04 if iron else 0.06,), activation_j_per_mol=12e3),
-        lag=(lag(2.0, 0.008), lag(20.0, 0.02), lag(200.0, 0.015)),
+        ohmic=Ohmic(resistance_ohm=(0.04,), activation_j_per_mol=12e3),
+        lag=tuple(map(lag, (2.0, 20.0, 200.0), (0.008, 0.02, 0.015) if iron else (0.02, 0.032, 0.025))),
         hysteresis=Hysteresis(voltage_v=(0.03, 0.022, 0.018, 0.015) if iron else (0.03, 0.02, 0.01, 0.008)),
         thermal=Thermal(core_j_per_k=15.0, surface_j_per_k=1.5, core_k_per_w=4.0, ambient_k_per_w=45.0),
         error=ModelError(

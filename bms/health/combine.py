@@ -10,6 +10,8 @@ ONLINE_SHARES = (0.0, 0.1, 0.25, 0.5)
 ONLINE_FLOOR = 0.04  # the online methods keep no account of a model error that repeats in every cycle
 EXTRAPOLATION = 0.3
 MODE_ERROR = 0.05
+FRESH_ERROR = 0.015
+MEASURED_ERROR = 0.025
 WELL_SEEN = 0.15
 WORN_ODDS = 0.03  # before any data, that a cell differs from its file by more than the file's own error
 
@@ -44,16 +46,16 @@ def widened(found: Gaussian, unseen: float) -> Gaussian:
     return Gaussian(found.mean, found.covariance + shared[:, None, None] + own[:, None, None] * np.eye(3))
 
 
-def credence(found: Gaussian, wide_prior: Floats, fresh_error: float, unseen: float) -> Floats:
+def credence(found: Gaussian, wide_prior: Floats, unseen: float) -> Floats:
     """How far to go over to what was found, from 0 to 1.
 
     Wear must either be clear or have been measured over nearly the whole range. The first is the odds of `wide_prior`,
     under which `found` was made, against a cell that is as its file says (the Savage-Dickey ratio).
     """
-    narrow = fresh_error**2 * (np.ones((3, 3)) + 0.2 * np.eye(3))
+    narrow = FRESH_ERROR**2 * (np.ones((3, 3)) + 0.2 * np.eye(3))
     away, spread = found.mean - 1.0, found.covariance + narrow
     surprise = np.sum(away * np.linalg.solve(spread, away[..., None])[..., 0], axis=1)
     volume = np.linalg.slogdet(spread)[1] - np.linalg.slogdet(wide_prior + narrow)[1]
     clear = 0.5 + 0.5 * np.tanh(0.5 * np.log(WORN_ODDS) + 0.25 * (surprise + volume))
-    measured = np.clip(1 - unseen / WELL_SEEN, 0, 1) * narrow.sum() / spread.sum(axis=(1, 2))
+    measured = np.clip(1 - unseen / WELL_SEEN, 0, 1) / (1 + found.covariance.mean(axis=(1, 2)) / MEASURED_ERROR**2)
     return np.maximum(clear, measured)

@@ -133,8 +133,8 @@ class HealthKeeper:
         self, window: Window, memory: Memory, age: tuple[float, float], online: list[Gaussian], closed: bool
     ) -> _Outcome:
         searching = np.trace(memory.information[:, AMOUNTS, AMOUNTS], axis1=1, axis2=2).min() < 1e5
-        other_starts = [online[0].mean, np.ones_like(online[0].mean)] if searching else []
-        unknowns, covariance, memory = fit_window(self._setup, window, memory.aged(*age), other_starts)
+        other_starts = [online[0].mean, np.array([1.0, 1.0, 1.0]), np.array([1.0, 1.0, 0.85])] if searching else []
+        unknowns, covariance, memory, sound = fit_window(self._setup, window, memory.aged(*age), other_starts)
         alone = Gaussian(unknowns[:, AMOUNTS], covariance[:, AMOUNTS, AMOUNTS])
         unseen = 1.0 - memory.seen.mean()
         combined = intersect(widened(alone, unseen), online)
@@ -142,7 +142,8 @@ class HealthKeeper:
         found = findings.array
         for name, gaussian in (("window", alone), ("combined", combined)):
             found[name]["mean"], found[name]["covariance"] = gaussian
-        found["credence"] = credence(combined, WEAR_COVARIANCE, self._setup.c[0].tuning.fresh_error, unseen)
+        found["credence"] = credence(combined, WEAR_COVARIANCE, unseen)
+        found["sound"] = sound
         found["theta_p"], found["offset_a"] = unknowns[:, lib.BMS_FIT_THETA_P], unknowns[:, lib.BMS_FIT_OFFSET]
         found["theta_p_variance"] = covariance[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P]
         return _Outcome(findings, memory, window.rows[-1:], closed)

@@ -17,14 +17,15 @@ AMOUNTS, CURVE, PASSING = slice(lib.BMS_AMOUNTS), slice(lib.BMS_FIT_CURVE, LASTI
 
 # The three amounts tend to be lost together.
 WEAR_COVARIANCE = 0.08**2 * np.ones((3, 3)) + np.diag([0.08, 0.08, 0.05]) ** 2
-WEAR_PER_CYCLE, WEAR_PER_YEAR = 0.002, 0.02  # each adds its square to the variance
+WEAR_PER_CYCLE, WEAR_PER_YEAR = 0.003, 0.02  # each adds its square to the variance
 CURVE_DRIFT_PER_CYCLE = 0.03
-ROWS_PER_VOTE = 24.0  # neighbouring rows repeat each other's model error
+ROWS_PER_VOTE = 11.0  # neighbouring rows repeat each other's model error
 LEAST_NOISE, MOST_NOISE = 0.1, 100.0  # the range of a window's variance, over what the cell file expects
 CURVE_VOTES = 0.3  # the weight of the file's own figure for the curve's error
 SLOW_TEST_C = 0.25  # a current that is steady and well below this comes from a tester, whose zero can be trusted
 SOC_BINS, SEEN_CYCLES = 20, 50.0  # which parts of the SOC range have been seen, and for how long that counts
 GAIN_ERROR, GAIN_ERROR_PER_K = 0.001, 0.003  # a cell colder than 15 °C holds less, and that is no wear
+LARGEST_OFFSET = 3.0  # standard deviations
 GOOD_SENSOR_SHARE = 0.3
 ITERATIONS, SETTLED_COST = 12, 0.05
 
@@ -64,6 +65,7 @@ class Solution(NamedTuple):
     unknowns: Floats
     covariance: Floats
     memory: Memory
+    sound: NDArray[np.bool_]
 
 
 def fit_window(setup: Structs, window: Window, memory: Memory, other_starts: list[Floats]) -> Solution:
@@ -81,7 +83,12 @@ def fit_window(setup: Structs, window: Window, memory: Memory, other_starts: lis
         unknowns, _, normals = fit.descend(unknowns)
     fit.judge_sensor(unknowns, normals)
     unknowns, _, normals = fit.descend(unknowns)
-    return Solution(unknowns, np.linalg.inv(fit.information(normals)), fit.remember(unknowns, normals))
+    # No sensor is this far off: the log has lost charge somewhere, and the window would only mislead.
+    sound = np.abs(unknowns[:, lib.BMS_FIT_OFFSET]) < LARGEST_OFFSET * setup.c[0].tuning.offset_a
+    remembered = fit.remember(unknowns, normals)
+    for new, old in zip(remembered[:-1], memory[:-1], strict=True):
+        new[~sound] = old[~sound]
+    return Solution(unknowns, np.linalg.inv(fit.information(normals)), remembered, sound)
 
 
 class _Fit:
@@ -110,12 +117,13 @@ class _Fit:
             information = self.information(normals)
             information[:, AMOUNTS, AMOUNTS] += self._gain_weight * (unknowns[:, AMOUNTS, None] > 1.0) * np.eye(3)
             step = -np.linalg.solve(information, gradient[..., None])[..., 0]
-            if np.all(-reach * np.sum(step * gradient, axis=1) < SETTLED_COST):
+            moving = -reach * np.sum(step * gradient, axis=1) >= SETTLED_COST
+            if not moving.any():
                 break
             trial = unknowns + reach[:, None] * step
             trial[:, AMOUNTS] = np.clip(trial[:, AMOUNTS], 0.3, 1.5)
-            trial_cost, trial_gradient, trial_normals = self._evaluate(trial)
-            better = trial_cost < cost
+            trial_cost, trial_gradient, trial_normals = self._evaluate(trial, moving)
+            better = moving & (trial_cost < cost)
             unknowns = np.where(better[:, None], trial, unknowns)
             cost[better], gradient[better] = trial_cost[better], trial_gradient[better]
             normals[better] = trial_normals[better]
@@ -154,7 +162,7 @@ class _Fit:
             np.maximum(self._memory.seen, np.histogram(self._window.rows["soc"], SOC_BINS, (0, 1))[0] > 0),
         )
 
-    def _evaluate(self, unknowns: Floats) -> tuple[Floats, Floats, NDArray[Any]]:
+    def _evaluate(self, unknowns: Floats, moving: Any = True) -> tuple[Floats, Floats, NDArray[Any]]:
         setup, window, memory = self._setup.c[0], self._window, self._memory
         normals = Structs("bms_normal", len(unknowns))
         lib.bms_window_normals(
@@ -165,7 +173,7 @@ class _Fit:
             ffi.from_buffer("bms_window_reading[]", window.readings),
             len(unknowns),
             doubles(np.ascontiguousarray(unknowns)),
-            doubles(self._noise),
+            doubles(self._noise * moving),
             normals.c,
         )
         for name in ("cost", "votes", "gradient", "information"):

@@ -49,19 +49,21 @@ def observe(tick, condition, leads_ah, soc, mean, covariance, current_a, voltage
     by, residual_v = np.array([ref.over_soc(tuning.ocv_slope_v, soc), 1, -file_v]), voltage_v - expected_v
     noise_v2 = tuning.voltage_noise_v**2 + tuning.fast_floor_v**2
     noise_v2 += (tuning.fast_error * moment.doubt) ** 2 * (file_v**2 + lagged_v**2)
+    noise_v2 += (ref.over_soc(tuning.load_error, soc) * file_v) ** 2
     state_v2 = by @ covariance @ by
     shared_v2 = max(noise_v2 * max(C.VOTE_S / span.dt_s, 1), (residual_v / GATE) ** 2 - state_v2)
     mean, covariance = ref.kalman(mean, covariance, by, shared_v2, residual_v)
-    mean[2] = np.clip(mean[2], *np.array([-1, 1]) * C.OHMIC_TOLERANCE * moment.doubt)
+    mean[2] = np.clip(mean[2], *np.array([-1, 1]) * max(C.OHMIC_TOLERANCE, 2 * tuning.ohmic_error) * moment.doubt)
     return mean, covariance, residual_v, state_v2 + noise_v2
 
 
 def bayes(probabilities, losses, votes):
     """Tempered, fading to the prior, and with a floor. The conditions share one variance, so its factor cancels."""
+    losses[0] *= C.HEALTHY_SHARE
     losses = np.append(np.minimum(losses, C.LARGEST_LOSS), C.UNKNOWN_LOSS)
     losses[0] -= C.HEALTHY_ALLOWANCE
     faded = votes / C.MEMORY_VOTES
-    weights = probabilities ** (1 - faded) * PRIOR**faded * np.exp(-losses / 2) ** votes
+    weights = probabilities ** (1 - faded) * PRIOR**faded * np.exp(-losses / 2) ** (C.TEMPERING * votes)
     weights = np.maximum(weights, weights.max() * np.exp(C.LOG_FLOOR))
     return weights / weights.sum()
 
@@ -73,7 +75,7 @@ def test_a_step_equals_the_dense_observers_and_bayes_rule(dt_s):
     leads_ah = np.column_stack([history.array[0][name].sum(axis=1) for name in ("negative_ah", "positive_ah")])
     c_rates = rng.uniform(0.3, 1, LANES) * rng.choice([-1, 1], LANES)
     c_rates[:2] = 0.5 * C.QUIET_C, (C.QUIET_C + C.EXCITED_C) / 2
-    excitation, currents_a = np.append([0, 0.5], np.ones(LANES - 2)), c_rates * WORN.capacity_ah
+    excitation, currents_a = np.append([0, 0.5], np.ones(LANES - 2)), c_rates * WORN.capacity_ah + tick.moment.recent_a
     fields["log_weight"][: COUNT + 1] = rng.uniform(C.LOG_FLOOR, 0, (COUNT + 1, LANES))
     before, voltages_v, expected = np.exp(fields["log_weight"][: COUNT + 1]), [], []
     for lane, soc in enumerate(socs):
