@@ -84,8 +84,9 @@ class Thermal(Section, frozen=True, kw_only=True):
 class Stress(Section, frozen=True, kw_only=True):
     """What the current limits need to know of the inside. The defaults are cautious, for a cell never taken apart."""
 
-    anode_share: Annotated[float, Meta(ge=0, le=2)] = 0.5
-    plating_margin_v: Annotated[float, Meta(ge=0, le=0.2)] = 0.02
+    anode_share: Annotated[float, Meta(ge=0, le=2)] = 0.62
+    anode_lead: Fraction = 0.13
+    plating_margin_v: Annotated[float, Meta(ge=0, le=0.2)] = 0.025
     depletion_c: Positive = 20.0
     salt_time_s: Positive = 30.0
 
@@ -225,6 +226,7 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
         model["loop_width_ah"] = np.array([loops.quick_width, loops.slow_width]) * c_model.fresh.capacity_ah
         model["loop_share"] = loops.quick_share, 1.0 - loops.quick_share
         c_model.anode_share, c_model.salt_time_s = self.stress.anode_share, self.stress.salt_time_s
+        c_model.anode_lead_per_a = self.stress.anode_lead / self.rated_ah
         c_model.depletion_a = self.stress.depletion_c * self.rated_ah
         c_model.thermal = msgspec.structs.asdict(self.thermal)
         return compiled

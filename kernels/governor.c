@@ -86,7 +86,7 @@ static outcome simulate(const bms_setup *setup, const candidate *cell, const hor
         {
             [BMS_BY_CURRENT] = 1.0,
             [BMS_BY_VOLTAGE] = cell->sign * (voltage_v - limit->voltage_v[charging ? BMS_CHARGE : BMS_DISCHARGE]),
-            [BMS_BY_PLATING] = charging ? anode_v + cell->ageing * (anode_drop_v + model->anode_share * path_drop_v) - limit->plating_margin_v
+            [BMS_BY_PLATING] = charging ? separator_anode_v(model, anode_v, surface_n, salt_a, cell->ageing * anode_drop_v, cell->ageing * path_drop_v) - limit->plating_margin_v
                                         : 1.0,
             [BMS_BY_STOICHIOMETRY] =
                 (charging ? smaller(1.0 - surface_n, surface_p) : smaller(surface_n, 1.0 - surface_p)) - LEAST_THETA,

@@ -263,9 +263,9 @@ void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, 
         (bms_window_row){shared->time_s, shared->charge_ah, pack->estimate->soc, shared->unsettled, tick->moment};
     window->closed = window->row_count == BMS_WINDOW_ROWS;
     /* The ends of the curve say the most about capacity. */
-    double between = window->travel_between_fits * (within(pack->estimate->soc, 0.1, 0.93) ? 1.0 : 0.1);
-    if (lowest_v < setup->model.v_min + KNEE_V)
-        between *= 0.2;
-    window->due |= window->closed || (between > 0.0 && window->row_count >= LEAST_ROWS &&
+    double between = window->travel_between_fits;
+    if (window->eager && !within(pack->estimate->soc, 0.1, 0.93))
+        between *= lowest_v < setup->model.v_min + KNEE_V ? 0.02 : 0.15;
+    window->due |= window->closed || (window->row_count >= LEAST_ROWS &&
                                       window->travel - window->fitted_travel >= between);
 }

@@ -92,8 +92,7 @@ BMS_INLINE void find_voltages(const bms_model *model, bms_cell *cell, double cur
     double path_v = rate.ohmic * over_soc(model->ohmic_ohm, cell->soc) * current_a +
                     lagged_drop_v(model, history->lag_a, cell->soc);
     double drop_v = rate.kinetic_v * (negative.kinetics + positive.kinetics) + path_v;
-    cell->anode_v =
-        negative.potential_v + cell->resistance_scale * (rate.kinetic_v * negative.kinetics + model->anode_share * path_v);
+    cell->anode_v = separator_anode_v(model, negative.potential_v, theta_n + lead_n, history->salt_a, cell->resistance_scale * rate.kinetic_v * negative.kinetics, cell->resistance_scale * path_v);
     double hysteresis_v = over_soc(model->hysteresis_v, cell->soc) *
                           hysteresis_branch(model, history, hysteresis_factor(model, inside_c));
     double entropy_v = over_soc(model->entropy_v_per_k, cell->soc) * (inside_c - REFERENCE_C);

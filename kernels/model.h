@@ -45,6 +45,7 @@ typedef struct {
     double entropy_v_per_k[BMS_SOC_POINTS]; /* how the open-circuit voltage changes with temperature */
     double loop_width_ah[BMS_LOOPS], loop_share[BMS_LOOPS];
     double anode_share;              /* of the ohmic and lagged drops, that the anode feels at the separator */
+    double anode_lead_per_a;         /* how far the stoichiometry there runs ahead */
     double depletion_a, salt_time_s; /* the steady current that uses up the salt somewhere, and how soon */
     bms_thermal thermal;
     bms_form form;

@@ -89,6 +89,15 @@ BMS_INLINE double prompt_drop_v(const bms_model *model, rates rate, double curre
            rate.ohmic * over_soc(model->ohmic_ohm, soc) * current_a;
 }
 
+/* The anode's potential against lithium where it is lowest. On charge the particles next to the separator run ahead of
+ * the rest, which spreads graphite's steps, and they take most of the drop along the current's path. */
+BMS_INLINE double separator_anode_v(const bms_model *model, double anode_v, double surface_n, double salt_a,
+                                    double kinetic_drop_v, double path_drop_v)
+{
+    double ahead = clamp(surface_n - model->anode_lead_per_a * smaller(salt_a, 0.0), surface_n, larger(surface_n, 1.0));
+    return 0.5 * (anode_v + ocp_v(&model->negative, ahead)) + kinetic_drop_v + model->anode_share * path_drop_v;
+}
+
 BMS_INLINE rates rates_of(const bms_readings *readings, int cell)
 {
     return (rates){readings->kinetic_v[cell], readings->negative_per_a[cell], readings->positive_per_a[cell],

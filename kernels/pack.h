@@ -81,8 +81,9 @@ typedef struct {
 /* The open window. The caller fits it when it is `due`, clears that, and empties it if it was `closed`. */
 typedef struct {
     int row_count, due, closed;
+    int eager; /* set by the caller: fit more often near the ends of the range */
     double travel, fitted_travel; /* since it opened: until now, and until the last fit */
-    double travel_between_fits;   /* set by the caller; 0 fits only closed windows */
+    double travel_between_fits;   /* set by the caller */
     bms_window_row rows[BMS_WINDOW_ROWS];
 } bms_window;
 

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from pybamm_dfn import run_dfn
 from scipy.signal import lfilter
 
-from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, ModelError, Ohmic, Thermal
+from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, ModelError, Ohmic, Stress, Thermal
 from bms.fit.cell_fit import fit_cell
 from bms.fit.parameters import falling
 from bms.fit.segments import cut

@@ -14,8 +14,10 @@ from bms.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_
 from bms.native import Floats, Structs, ffi, lib
 
 YEAR_S = 365.25 * 86400
-TRAVEL_BETWEEN_EARLY_FITS = 0.1  # an open window is fitted this often, until the capacity is known
-KNOWN_CYCLES, KNOWN_WIDTH = 3.0, 0.1
+TRAVEL_BETWEEN_EARLY_FITS = 0.1  # an open window is fitted this often at first
+TRAVEL_BETWEEN_FITS = 1.0  # and this often later, so that a restart loses little
+EAGER_CYCLES = 1.5  # until then it is also fitted on nearing either end
+CYCLES_BETWEEN_POINTS = 1.0
 LEAST_SWING = 0.05  # of the capacity, below which a window is not worth fitting
 _THETA_P_VARIANCE = np.flatnonzero(np.equal(*np.triu_indices(lib.BMS_STATES)))[lib.BMS_THETA_P]
 
@@ -39,7 +41,7 @@ class HealthKeeper:
         pack.window = self._window.c
         self._renew_readings()
         self._memory = self._latest = Memory.blank(self._cells)  # without the open window, and with it
-        self._remembered_at = np.zeros(2)  # the pack's running time and travel
+        self._remembered_at = self._latest_at = np.zeros(2)  # the pack's running time and travel, for each
         self.history = np.empty((0, len(history.FIELDS)))
         self.deferred = False
         self._job: Future[_Outcome | None] | None = None
@@ -102,12 +104,12 @@ class HealthKeeper:
 
     def arrays(self) -> dict[str, Floats]:
         """What lasts. The open window does not, but what its last fit found does."""
-        named = self._latest._asdict() | {"remembered_at": self._remembered_at}
+        named = self._latest._asdict() | {"remembered_at": self._latest_at}
         return {f"health.{name}": array for name, array in named.items()}
 
     def restored(self, points: Floats) -> None:
         """After new values have been written into `arrays`."""
-        self._memory, self.history = self._latest, points
+        self._memory, self._remembered_at, self.history = self._latest, self._latest_at, points
         self.start()
 
     def _renew_readings(self) -> None:
@@ -153,9 +155,11 @@ class HealthKeeper:
             return
         shared, estimate = self._pack.shared, self._pack.estimate
         lib.bms_pack_adopt(self._pack, outcome.findings.c, ffi.from_buffer("bms_window_row[]", outcome.last_row))
-        self._latest = outcome.memory
+        self._latest, self._latest_at = outcome.memory, np.array([shared.time_s, shared.travel])
         if outcome.closed:
-            self._memory, self._remembered_at = outcome.memory, np.array([shared.time_s, shared.travel])
+            self._memory, self._remembered_at = self._latest, self._latest_at
+        # A pack that is often switched off may never close a window.
+        if outcome.closed or estimate.cycles - self.history[:, 0].max(initial=0.0) >= CYCLES_BETWEEN_POINTS:
             derived = {"running_days": shared.time_s / 86400, "soh_error": (estimate.soh_hi - estimate.soh_lo) / 3.92}
             point = [derived[name] if name in derived else getattr(estimate, name) for name in history.FIELDS]
             self.history = history.with_point(self.history, np.array(point))
@@ -169,7 +173,6 @@ class HealthKeeper:
 
     def _pace_fits(self) -> None:
         estimate = self._pack.estimate
-        known = estimate.cycles > KNOWN_CYCLES and estimate.soh_hi - estimate.soh_lo < KNOWN_WIDTH
-        self._window.c[0].travel_between_fits = (
-            0.0 if known else TRAVEL_BETWEEN_EARLY_FITS * (1 + min(estimate.cycles, 9))
-        )
+        between = min(TRAVEL_BETWEEN_EARLY_FITS * (1 + estimate.cycles**2), TRAVEL_BETWEEN_FITS)
+        window = self._window.c[0]
+        window.travel_between_fits, window.eager = between, estimate.cycles < EAGER_CYCLES

@@ -21,7 +21,7 @@ WEAR_PER_CYCLE, WEAR_PER_YEAR = 0.003, 0.02  # each adds its square to the varia
 CURVE_DRIFT_PER_CYCLE = 0.03
 ROWS_PER_VOTE = 11.0  # neighbouring rows repeat each other's model error
 LEAST_NOISE, MOST_NOISE = 0.1, 100.0  # the range of a window's variance, over what the cell file expects
-CURVE_VOTES = 0.3  # the weight of the file's own figure for the curve's error
+CURVE_VOTES = 0.2  # the weight of the file's own figure for the curve's error
 SLOW_TEST_C = 0.25  # a current that is steady and well below this comes from a tester, whose zero can be trusted
 SOC_BINS, SEEN_CYCLES = 20, 50.0  # which parts of the SOC range have been seen, and for how long that counts
 GAIN_ERROR, GAIN_ERROR_PER_K = 0.001, 0.003  # a cell colder than 15 °C holds less, and that is no wear
@@ -202,7 +202,7 @@ def _prior_errors(setup: Any, window: Window) -> Floats:
     errors[lib.BMS_FIT_OFFSET] = tuning.offset_a * min(peak / (1 + peak) + 3 * unlike_offset, 1.0)
     errors[lib.BMS_FIT_GAIN] = GAIN_ERROR + GAIN_ERROR_PER_K * np.maximum(-10 - rows["moment"]["warmth_k"], 0).mean()
     errors[lib.BMS_FIT_OHMIC] = 1.0
-    errors[[lib.BMS_FIT_LAGGED, lib.BMS_FIT_DIFFUSION]] = 2 * doubt * tuning.drop_error
+    errors[[lib.BMS_FIT_LAGGED, lib.BMS_FIT_DIFFUSION]] = 3 * doubt * tuning.drop_error
     errors[[lib.BMS_FIT_HYSTERESIS, lib.BMS_FIT_BRANCH]] = 0.3 * doubt, 0.7
     errors[lib.BMS_FIT_BIAS] = np.hypot(0.001, 2 * rows["moment"]["weather_error_v"].mean())
     return np.maximum(errors, 1e-9)
