@@ -222,7 +222,7 @@ def _spread(values: Any, into: Floats) -> int:
     """Copies a value for each cell, or else one for all. Returns the stride that the kernels then take."""
     if isinstance(values, float):
         into[0] = values
-    elif np.size(values) == len(into):
+    elif getattr(values, "size", None) == len(into) or np.size(values) == len(into):
         into[:] = values
         return int(len(into) > 1)
     else:

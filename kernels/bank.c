@@ -1,5 +1,5 @@
 #include "bank.h"
-#include "model_terms.h"
+#include "curves_terms.h"
 
 #define X(i) observer->state[i][cell]
 #define P(i, j) observer->covariance[i][j][cell]
@@ -94,21 +94,22 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
                             const bms_bank_cells *restrict cells, const double *restrict stands_for_s,
                             common_terms *restrict common)
 {
-    const bms_model *model = tick->model;
-    const bms_tuning *tuning = tick->tuning;
+    const bms_tuning *restrict tuning = tick->tuning;
     const bms_moment *moment = &tick->moment;
+    soc_terms at;
+    bms_look_up_soc(tick, cells->soc, readings->count, &at);
     FOR_EACH_CELL(cell, readings->count) {
         double soc = cells->soc[cell], current_a = readings->current_a[cell];
-        double lagged_v = lagged_drop_v(model, moment->lag_a, soc);
+        double lagged_v = at.lagged_v[cell];
         double ohmic_v = tuning->ohmic_ohm * moment->resistance_factor * current_a;
         common->unexplained_v[cell] = readings->voltage_v[cell] + lagged_v +
-                                      readings->ohmic[cell] * over_soc(model->ohmic_ohm, soc) * current_a -
-                                      resting_shift_v(model, moment, soc);
+                                      readings->ohmic[cell] * at.ohmic_ohm[cell] * current_a -
+                                      at.shift_v[cell];
         common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
                                  square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v)) +
-                                 square(over_soc(tuning->load_error, soc) * ohmic_v);
+                                 square(at.load_error[cell] * ohmic_v);
         common->ohmic_v[cell] = ohmic_v;
-        common->slope_v[cell] = over_soc(tuning->ocv_slope_v, soc);
+        common->slope_v[cell] = at.slope_v[cell];
         common->sharing[cell] = larger(VOTE_S / larger(stands_for_s[cell], 1e-3), 1.0);
         common->per_ah[cell] = 1.0 / cells->capacity_ah[cell];
         common->per_ah_n[cell] = 1.0 / cells->negative_ah[cell];
@@ -135,6 +136,7 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
     double bias_v2 = BIAS_V2_PER_S * dt_s + square(tick->tuning->drop_error * tick->moment.doubt) * span.stress_v2s *
                                                 (2.0 / tick->tuning->transient_time_s);
 
+    bms_lanes surface_n, surface_p, anode_v, cathode_v;
     FOR_EACH_CELL(cell, readings->count) {
         double charge_ah = span.charge_ah - cells->offset_a[cell] * span.dt_s / SECONDS_PER_HOUR;
         X(SOC) = clamp(X(SOC) - charge_ah * common->per_ah[cell], cells->soc[cell] - SOC_TETHER,
@@ -148,17 +150,23 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
         P(BIAS, BIAS) += bias_v2;
         P(OHMIC, OHMIC) += P(OHMIC, OHMIC) < square(OHMIC_TOLERANCE) ? OHMIC_VARIANCE_PER_S * dt_s : 0.0;
 
-        double left_ah = X(SOC) * cells->capacity_ah[cell], current_a = readings->current_a[cell];
-        double surface_n = cells->theta_n_empty[cell] + (left_ah - lead_n_ah) * common->per_ah_n[cell];
-        double surface_p =
+        double left_ah = X(SOC) * cells->capacity_ah[cell];
+        surface_n[cell] = cells->theta_n_empty[cell] + (left_ah - lead_n_ah) * common->per_ah_n[cell];
+        surface_p[cell] =
             cells->theta_p_full[cell] + (cells->capacity_ah[cell] - left_ah + lead_p_ah) * common->per_ah_p[cell];
+    }
+    bms_look_up_ocp(&model->negative, surface_n, readings->count, anode_v);
+    bms_look_up_ocp(&model->positive, surface_p, readings->count, cathode_v);
+
+    FOR_EACH_CELL(cell, readings->count) {
+        double current_a = readings->current_a[cell];
         double drive_n = readings->negative_per_a[cell] * slowness_n * common->per_ah_n[cell] * current_a;
         double drive_p = readings->positive_per_a[cell] * slowness_p * common->per_ah_p[cell] * current_a;
         double volts_by[BMS_BANK_STATES] = {
             [SOC] = common->slope_v[cell], [BIAS] = 1.0, [OHMIC] = -common->ohmic_v[cell]};
-        double residual_v = common->unexplained_v[cell] - ocp_v(&model->positive, surface_p) +
-                            ocp_v(&model->negative, surface_n) - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
-                            readings->kinetic_v[cell] * (kinetics(drive_n, surface_n) + kinetics(drive_p, surface_p));
+        double residual_v = common->unexplained_v[cell] - cathode_v[cell] +
+                            anode_v[cell] - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
+                            readings->kinetic_v[cell] * (kinetics(drive_n, surface_n[cell]) + kinetics(drive_p, surface_p[cell]));
 
         double shared[BMS_BANK_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_BANK_STATES) {

@@ -1,9 +1,14 @@
 /* Runs each estimator over one block of cells. */
 #include "pack_terms.h"
 
-#define ELECTRODE_INTERVAL_S 4.95
-#define LITHIUM_INTERVAL_S 4.95
-#define BANK_INTERVAL_S 0.95
+/* Model error lasts far longer than these, so readings in between would add almost nothing. Charge is counted on every
+ * tick, and every reading goes to the fault detectors and the governor. */
+#define FILTER_INTERVAL_S 1.95
+#define INTERVAL_GROWTH 0.02 /* of the time since the first reading, so that a start settles quickly */
+#define LONGEST_WAIT_S 4.0
+#define BANK_INTERVAL_S 3.9
+#define ELECTRODE_INTERVAL_S 9.9
+#define LITHIUM_INTERVAL_S 9.9
 #define LOST_AFTER_READINGS 5.0
 #define LOST_AFTER_S 20.0
 #define LOST_AFTER_ERRORS 4.5
@@ -12,28 +17,36 @@
 #define FULL_SOC 0.995
 #define FULL_SOC_ERROR 0.005
 
-BMS_VECTORISED static void read_block(const bms_pack *restrict pack, const bms_block *restrict block,
-                                      const double *restrict voltages_v, const double *restrict currents_a,
-                                      bms_readings *restrict readings)
+/* Takes in the new readings. Returns whether a cell that awaits one has it. */
+BMS_INLINE int read_block(const bms_pack *restrict pack, bms_block *restrict block, const double *restrict voltages_v,
+                          const double *restrict currents_a, bms_readings *restrict readings)
 {
-    const bms_model *model = &pack->setup->model;
-    double largest_a = LARGEST_C_RATE * model->fresh.capacity_ah;
+    double largest_a = LARGEST_C_RATE * pack->setup->model.fresh.capacity_ah, time_s = pack->shared->time_s;
+    int64_t any = 0, awaited = 0;
+    FOR_EACH_CELL(cell, readings->count) {
+        int64_t present = (voltages_v[cell] > 0.0) & (fabs(currents_a[cell]) <= largest_a);
+        readings->present[cell] = present ? 1.0 : 0.0;
+        readings->voltage_v[cell] = block->last_v[cell] = present ? voltages_v[cell] : block->last_v[cell];
+        readings->current_a[cell] = block->last_a[cell] = present ? currents_a[cell] : block->last_a[cell];
+        block->last_at_s[cell] = present ? time_s : block->last_at_s[cell];
+        any |= present;
+        awaited |= present & (block->belief_variance[cell] > 0.0);
+    }
+    readings->any = any != 0;
+    return awaited != 0;
+}
+
+BMS_INLINE void find_rates(const bms_pack *restrict pack, const bms_block *restrict block, bms_readings *restrict readings)
+{
+    const bms_model *restrict model = &pack->setup->model;
     double rise_k = inside_c_of(0.0, &pack->shared->history);
     FOR_EACH_CELL(cell, readings->count) {
-        double voltage_v = voltages_v[cell], current_a = currents_a[cell];
-        int present = (voltage_v > 0.0) & within(current_a, -largest_a, largest_a);
         rates rate = rates_at(model, smaller(block->temperature_c[cell] + rise_k, HOTTEST_MODEL_C));
-        readings->present[cell] = present ? 1.0 : 0.0;
-        readings->voltage_v[cell] = present ? voltage_v : 0.0;
-        readings->current_a[cell] = present ? current_a : 0.0;
         readings->kinetic_v[cell] = rate.kinetic_v;
         readings->negative_per_a[cell] = rate.negative_per_a;
         readings->positive_per_a[cell] = rate.positive_per_a;
         readings->ohmic[cell] = rate.ohmic;
     }
-    readings->any = 0;
-    for (int cell = 0; cell < readings->count; cell++)
-        readings->any |= readings->present[cell] > 0.0;
 }
 
 /* Starts every estimator of one cell from its reading. */
@@ -118,11 +131,6 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
 
     const bms_spkf *filter = soc_filter(setup, block);
     for (int cell = 0; cell < readings->count; cell++) {
-        if (readings->present[cell] > 0.0) {
-            block->last_v[cell] = readings->voltage_v[cell];
-            block->last_a[cell] = readings->current_a[cell];
-            block->last_at_s[cell] = pack->shared->time_s;
-        }
         if (filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(OFF_SOC_ERROR));
         /* No curve is this wrong, so the count must be. */
@@ -133,11 +141,20 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
     }
 }
 
-int bms_block_step(bms_pack *pack, int index, const bms_tick *tick, const double *voltages_v, const double *currents_a)
+BMS_VECTORISED int bms_block_step(bms_pack *pack, int index, const bms_tick *tick, const double *voltages_v,
+                                  const double *currents_a)
 {
+    bms_block *block = &pack->blocks[index];
     bms_readings readings;
+    bms_lanes stands_for_s;
+    bms_tick whole = *tick;
     readings.count = cells_in_block(pack->setup, index);
-    read_block(pack, &pack->blocks[index], voltages_v, currents_a, &readings);
-    estimate_block(pack, &pack->blocks[index], tick, &readings);
-    return readings.any;
+    int at_once = read_block(pack, block, voltages_v, currents_a, &readings) ||
+                  block->pace.pending.dt_s + tick->span.dt_s >= LONGEST_WAIT_S;
+    double interval_s = at_once ? 0.0 : smaller(pack->shared->heard_s * INTERVAL_GROWTH, FILTER_INTERVAL_S);
+    if (!bms_pace_due(&block->pace, tick, &readings, interval_s, &whole.span, stands_for_s))
+        return 0;
+    find_rates(pack, block, &readings);
+    estimate_block(pack, block, &whole, &readings);
+    return BMS_BLOCK_RAN | (readings.any ? BMS_BLOCK_HEARD : 0);
 }

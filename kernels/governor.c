@@ -1,10 +1,10 @@
 #include "watch_terms.h"
 
 #define SOLVE_EVERY_S 0.95
-#define LEAST_SCAN 4 /* cells that take their turn in each solve, besides those known to matter */
-#define SCAN_ROUND 16
-#define RESOLUTION 0.002 /* of the largest current */
-#define BRACKET 0.02
+#define EASED_EVERY_S 4.95
+#define SCAN_ROUND 48 /* solves, within which every cell has had a turn */
+#define RESOLUTION 0.005 /* of the limit */
+#define BRACKET 0.01
 #define END_SOC 0.03        /* the voltage alone judges the last of the range, or wide bounds would bar a full charge */
 #define LEAST_THETA 0.002   /* at a particle's surface */
 #define MOST_DEPLETION 0.9  /* of the electrolyte's salt */
@@ -219,55 +219,69 @@ static void constrain(const bms_pack *pack, const bms_tick *tick, const horizon 
     }
 }
 
-/* Voltage can change in a moment, so its extreme cells are in every solve, with those that set the last limits. The
- * other constraints move slowly, and the other cells take turns. */
-static void solve(bms_pack *pack, const bms_tick *tick)
+/* Voltage can change in a moment, so its extreme cell is in every solve, with those that set the last limits. The other
+ * constraints move slowly, and the other cells take turns. */
+static void solve(bms_pack *pack, const bms_tick *tick, const horizon *ahead, int direction)
 {
     const bms_setup *setup = pack->setup;
     bms_governor *governor = &pack->shared->governor;
-    horizon ahead[BMS_HORIZON_POINTS];
-    for (int point = 0; point < BMS_HORIZON_POINTS; point++)
-        ahead[point] = horizon_at(pack, HORIZON_S[point]);
-    double pack_v = 0.0, extreme_v[BMS_DIRECTIONS] = {-INFINITY, -INFINITY};
-    int extreme[BMS_DIRECTIONS] = {0};
-    for (int index = 0; index < setup->cells; index++) {
-        double voltage_v = pack->blocks[index / BMS_LANES].last_v[index % BMS_LANES];
-        pack_v += voltage_v;
-        for (int direction = 0; direction < BMS_DIRECTIONS; direction++, voltage_v = -voltage_v)
-            if (voltage_v > extreme_v[direction]) {
-                extreme_v[direction] = voltage_v;
-                extreme[direction] = index;
+    double pack_v = 0.0, extreme_v = -INFINITY, side = direction == BMS_CHARGE ? 1.0 : -1.0;
+    int extreme = 0;
+    for (int index = 0; index < block_count(setup); index++)
+        for (int lane = 0; lane < cells_in_block(setup, index); lane++) {
+            double voltage_v = pack->blocks[index].last_v[lane];
+            pack_v += voltage_v;
+            if (side * voltage_v > extreme_v) {
+                extreme_v = side * voltage_v;
+                extreme = index * BMS_LANES + lane;
             }
-    }
-    int turn = setup->cells / SCAN_ROUND > LEAST_SCAN ? setup->cells / SCAN_ROUND : LEAST_SCAN;
-    if (governor->solved == 0.0 || turn > setup->cells)
-        turn = setup->cells;
-
-    for (int direction = 0; direction < BMS_DIRECTIONS; direction++) {
-        bms_limit limits[BMS_HORIZON_POINTS], rated = {.current_a = setup->constraints.current_a[direction]};
-        double profile_a = lookup(setup->constraints.profile_a, BMS_PROFILE_POINTS, pack->estimate->soc);
-        if (direction == BMS_CHARGE && profile_a < rated.current_a)
-            rated = (bms_limit){.current_a = profile_a, .reason = BMS_BY_PROFILE};
-        for (int point = 0; point < BMS_HORIZON_POINTS; point++)
-            limits[point] = rated;
-        unsigned char tried[BMS_MAX_CELLS];
-        memset(tried, 0, (size_t)setup->cells);
-        for (int place = -BMS_HORIZON_POINTS - 1; place < turn; place++) {
-            int index = place >= 0    ? ((int)governor->next_cell + place) % setup->cells
-                        : place == -1 ? extreme[direction]
-                                      : (int)governor->allowed[direction][-place - 2].cell - 1;
-            if (index >= 0 && !tried[index]++)
-                constrain(pack, tick, ahead, index, direction, pack_v, limits);
         }
-        memcpy(governor->allowed[direction], limits, sizeof limits);
+    int turn = governor->solved > 0.0 ? 1 + setup->cells / SCAN_ROUND : setup->cells;
+    int first = (int)governor->next_cell[direction];
+
+    bms_limit limits[BMS_HORIZON_POINTS], rated = {.current_a = setup->constraints.current_a[direction]};
+    double profile_a = lookup(setup->constraints.profile_a, BMS_PROFILE_POINTS, pack->estimate->soc);
+    if (direction == BMS_CHARGE && profile_a < rated.current_a)
+        rated = (bms_limit){.current_a = profile_a, .reason = BMS_BY_PROFILE};
+    for (int point = 0; point < BMS_HORIZON_POINTS; point++)
+        limits[point] = rated;
+    unsigned char tried[BMS_MAX_CELLS];
+    memset(tried, 0, (size_t)setup->cells);
+    for (int place = -BMS_HORIZON_POINTS - 1; place < turn; place++) {
+        int index = place >= 0    ? (first + place) % setup->cells
+                    : place == -1 ? extreme
+                                  : (int)governor->allowed[direction][-place - 2].cell - 1;
+        if (index >= 0 && !tried[index]++)
+            constrain(pack, tick, ahead, index, direction, pack_v, limits);
     }
-    int highest = extreme[BMS_CHARGE];
-    candidate likely = candidate_of(pack, tick, &ahead[0], highest, BMS_CHARGE, 0);
-    double charging_a = -pack->blocks[highest / BMS_LANES].last_a[highest % BMS_LANES];
-    governor->anode_v =
-        simulate(setup, &likely, &ahead[0], charging_a).margin[BMS_BY_PLATING] + setup->constraints.plating_margin_v;
-    governor->next_cell = ((int)governor->next_cell + turn) % setup->cells;
-    governor->solved_at_s = pack->shared->time_s;
+    memcpy(governor->allowed[direction], limits, sizeof limits);
+    governor->next_cell[direction] = (first + turn) % setup->cells;
+    governor->solved_at_s[direction] = pack->shared->time_s;
+
+    if (direction == BMS_CHARGE) {
+        candidate likely = candidate_of(pack, tick, &ahead[0], extreme, BMS_CHARGE, 0);
+        double charging_a = -pack->blocks[extreme / BMS_LANES].last_a[extreme % BMS_LANES];
+        governor->anode_v =
+            simulate(setup, &likely, &ahead[0], charging_a).margin[BMS_BY_PLATING] + setup->constraints.plating_margin_v;
+    }
+}
+
+/* A current eases the limit in the other direction, so that one can wait longer. */
+static void solve_if_due(bms_pack *pack, const bms_tick *tick, double current_a)
+{
+    bms_governor *governor = &pack->shared->governor;
+    horizon ahead[BMS_HORIZON_POINTS];
+    int looked_ahead = 0;
+    for (int direction = 0; direction < BMS_DIRECTIONS; direction++) {
+        int eased = direction == BMS_CHARGE ? current_a >= 0.0 : current_a <= 0.0;
+        if (governor->solved > 0.0 &&
+            pack->shared->time_s - governor->solved_at_s[direction] < (eased ? EASED_EVERY_S : SOLVE_EVERY_S))
+            continue;
+        for (int point = 0; !looked_ahead && point < BMS_HORIZON_POINTS; point++)
+            ahead[point] = horizon_at(pack, HORIZON_S[point]);
+        looked_ahead = 1;
+        solve(pack, tick, ahead, direction);
+    }
     governor->solved = 1.0;
 }
 
@@ -282,8 +296,8 @@ static int all_heard(const bms_pack *pack)
 void bms_govern(bms_pack *pack, const bms_tick *tick, double current_a)
 {
     bms_governor *governor = &pack->shared->governor;
-    if (governor->solved > 0.0 ? pack->shared->time_s - governor->solved_at_s >= SOLVE_EVERY_S : all_heard(pack))
-        solve(pack, tick);
+    if (governor->solved > 0.0 || all_heard(pack))
+        solve_if_due(pack, tick, current_a);
     double rise = 1.0 - fast_exp(-tick->span.dt_s / pack->setup->constraints.rise_time_s);
     bms_limit published[BMS_DIRECTIONS][BMS_HORIZON_POINTS];
     bms_limits_of(pack, rise, published);

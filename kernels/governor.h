@@ -45,7 +45,7 @@ typedef struct {
     bms_limit allowed[BMS_DIRECTIONS][BMS_HORIZON_POINTS]; /* by the constraints at each point alone */
     double smoothed_a[BMS_DIRECTIONS][BMS_HORIZON_POINTS];
     double anode_v; /* at the separator, in the cell with the highest voltage */
-    double solved_at_s, next_cell, solved;
+    double solved_at_s[BMS_DIRECTIONS], next_cell[BMS_DIRECTIONS], solved;
 } bms_governor;
 
 #endif

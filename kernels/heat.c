@@ -93,6 +93,7 @@ double bms_screen_temperatures(bms_pack *pack, const bms_inputs *inputs)
         pack->cell_watch[cell].raw_c = pack->cell_watch[0].raw_c;
     }
 
+    shared->watch.hottest_c = hottest.value;
     bms_fault_slot *slot = slot_of(pack, WHOLE_PACK);
     const bms_protection *levels = &setup->protection;
 #define BLAME(cell) (blames ? (cell) : WHOLE_PACK)

@@ -1,5 +1,5 @@
 #include "lithium.h"
-#include "model_terms.h"
+#include "curves_terms.h"
 
 #define X(i) filter->state[i][cell]
 #define P(i, j) filter->covariance[i][j][cell]
@@ -28,11 +28,6 @@ void bms_lithium_place(bms_lithium *filter, int cell, const bms_model *model, do
     P(SLOW, SLOW) = 1.0;
 }
 
-BMS_INLINE double slope_v(const bms_electrode *electrode, double theta)
-{
-    return (ocp_v(electrode, theta + SLOPE_SPAN) - ocp_v(electrode, theta - SLOPE_SPAN)) * (0.5 / SLOPE_SPAN);
-}
-
 BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tick *restrict tick,
                                      const bms_readings *restrict readings, double interval_s)
 {
@@ -52,6 +47,9 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
     double count_variance =
         square(per_ah_n) * (span.charge_variance_ah2 + square(tuning->offset_a) * span.dt_s / SECONDS_PER_HOUR);
 
+    bms_lanes soc;
+    three_points negative, positive;
+    soc_terms at;
     FOR_EACH_CELL(cell, readings->count) {
         X(THETA) = clamp(X(THETA) - span.charge_ah * per_ah_n, -0.05, 1.05);
         X(SLOW) *= kept;
@@ -63,17 +61,21 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
         P(AMOUNT, AMOUNT) += AMOUNT_VARIANCE_PER_TRAVEL * span.travel;
         P(SLOW, SLOW) += 1.0 - square(kept);
 
-        double current_a = readings->current_a[cell], theta_p = p_by_amount * X(AMOUNT) + p_by_theta * X(THETA);
-        double surface_n = X(THETA) - moment->lead_n_ah * per_ah_n, surface_p = theta_p + moment->lead_p_ah * per_ah_p;
-        double soc = (X(THETA) - model->fresh.theta_n_empty) * soc_per_theta;
-        double drop_v = prompt_drop_v(model, rates_of(readings, cell), current_a, soc, surface_n, surface_p, 1.0, 1.0) +
-                        lagged_drop_v(model, moment->lag_a, soc);
-        double slope_n_v = slope_v(&model->negative, surface_n), slope_p_v = slope_v(&model->positive, surface_p);
-        double volts_by[BMS_LITHIUM_STATES] = {slope_p_v * p_by_theta - slope_n_v, slope_p_v * p_by_amount,
-                                               over_soc(tuning->ocv_error_v, soc)};
-        double innovation_v = readings->voltage_v[cell] - ocp_v(&model->positive, surface_p) +
-                              ocp_v(&model->negative, surface_n) + drop_v - volts_by[SLOW] * X(SLOW) -
-                              resting_shift_v(model, moment, soc);
+        negative.theta[cell] = X(THETA) - moment->lead_n_ah * per_ah_n;
+        positive.theta[cell] = p_by_amount * X(AMOUNT) + p_by_theta * X(THETA) + moment->lead_p_ah * per_ah_p;
+        negative.step[cell] = positive.step[cell] = SLOPE_SPAN;
+        soc[cell] = (X(THETA) - model->fresh.theta_n_empty) * soc_per_theta;
+    }
+    bms_look_up_three(&model->negative, readings->count, &negative);
+    bms_look_up_three(&model->positive, readings->count, &positive);
+    bms_look_up_soc(tick, soc, readings->count, &at);
+
+    FOR_EACH_CELL(cell, readings->count) {
+        double drop_v = at.lagged_v[cell] + prompt_drop_v(rates_of(readings, cell), readings->current_a[cell], at.ohmic_ohm[cell], negative.theta[cell], positive.theta[cell], 1.0, 1.0);
+        double slope_n_v = (negative.above_v[cell] - negative.below_v[cell]) * (0.5 / SLOPE_SPAN);
+        double slope_p_v = (positive.above_v[cell] - positive.below_v[cell]) * (0.5 / SLOPE_SPAN);
+        double volts_by[BMS_LITHIUM_STATES] = {slope_p_v * p_by_theta - slope_n_v, slope_p_v * p_by_amount, at.ocv_error_v[cell]};
+        double innovation_v = readings->voltage_v[cell] - positive.middle_v[cell] + negative.middle_v[cell] + drop_v - volts_by[SLOW] * X(SLOW) - at.shift_v[cell];
 
         double shared[BMS_LITHIUM_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_LITHIUM_STATES) {

@@ -80,12 +80,17 @@ BMS_INLINE double fast_log(double x)
 
 BMS_INLINE double fast_asinh(double x) { return copysign(fast_log(fabs(x) + sqrt(x * x + 1.0)), x); }
 
+BMS_INLINE double between(const double *table, int index, double share)
+{
+    return table[index] + share * (table[index + 1] - table[index]);
+}
+
 /* A table of `points` values evenly spaced over 0..1, continued in a straight line beyond its ends. */
 BMS_INLINE double lookup(const double *table, int points, double x)
 {
     double position = x * (points - 1);
     int index = (int)clamp(position, 0.0, points - 2);
-    return table[index] + (position - index) * (table[index + 1] - table[index]);
+    return between(table, index, position - index);
 }
 
 #endif

@@ -81,12 +81,12 @@ BMS_INLINE double kinetics(double drive, double surface_theta)
 
 /* The drops that follow the current at once. Lost material takes its share of the reacting surface with it, so each
  * `gain` is the file's electrode capacity over the present one. */
-BMS_INLINE double prompt_drop_v(const bms_model *model, rates rate, double current_a, double soc, double surface_n,
-                                double surface_p, double gain_n, double gain_p)
+BMS_INLINE double prompt_drop_v(rates rate, double current_a, double ohmic_ohm, double surface_n, double surface_p,
+                                double gain_n, double gain_p)
 {
     return rate.kinetic_v * (kinetics(rate.negative_per_a * gain_n * current_a, surface_n) +
                              kinetics(rate.positive_per_a * gain_p * current_a, surface_p)) +
-           rate.ohmic * over_soc(model->ohmic_ohm, soc) * current_a;
+           rate.ohmic * ohmic_ohm * current_a;
 }
 
 /* The anode's potential against lithium where it is lowest. On charge the particles next to the separator run ahead of

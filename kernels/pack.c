@@ -1,7 +1,7 @@
 /* One tick: screen the inputs, advance what the cells share, estimate, then judge faults and limits. */
 #include "watch_terms.h"
 
-#define REFRESH_S 30.0
+#define REFRESH_S 60.0
 #define LONGEST_GAP_S 3e8 /* a clock that leapt further would lose its resolution */
 #define UNCOUNTED_SOC 0.2 /* a larger correction means that charge moved unseen */
 #define SETTLING_S 600.0
@@ -11,7 +11,7 @@ void bms_pack_reset(bms_pack *pack, double soc)
 {
     const bms_setup *setup = pack->setup;
     bms_tick tick = tick_of(setup);
-    *pack->shared = (bms_shared){.inside_c = REFERENCE_C, .unsettled = 1.0};
+    *pack->shared = (bms_shared){.inside_c = REFERENCE_C, .unsettled = 1.0, .watch.hottest_c = REFERENCE_C};
     bms_watch_reset(pack);
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
@@ -70,15 +70,15 @@ void bms_pack_wake(bms_pack *pack)
 static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v,
                            int current_refused)
 {
-    int heard = 0;
+    int flags = 0;
     for (int index = 0; index < block_count(pack->setup); index++) {
         bms_lanes currents_a;
         int first = index * BMS_LANES;
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++)
             currents_a[cell] = current_refused ? NAN : inputs->voltage_currents_a[(first + cell) * inputs->current_stride];
-        heard |= bms_block_step(pack, index, tick, trusted_v + first, currents_a);
+        flags |= bms_block_step(pack, index, tick, trusted_v + first, currents_a);
     }
-    return heard;
+    return flags;
 }
 
 int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
@@ -99,8 +99,8 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     bms_tick tick = bms_advance(pack, dt_s, current_a);
     bms_screen_voltages(pack, inputs, &tick, trusted_v);
 
-    int heard = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
-    int first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;
+    int flags = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
+    int heard = (flags & BMS_BLOCK_HEARD) != 0, first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;
     if (heard || shared->heard_s > 0.0)
         shared->heard_s += larger(dt_s, 1e-6);
     if (shared->time_s - shared->refreshed_s >= REFRESH_S) {
@@ -108,9 +108,12 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
         for (int cell = 0; cell < setup->cells; cell++)
             bms_health_refresh(setup, &pack->blocks[cell / BMS_LANES], cell % BMS_LANES);
         bms_compare_cells(pack, &tick);
+        flags |= BMS_BLOCK_RAN;
     }
     double counted_soc = pack->estimate->soc - tick.span.charge_ah / pack->estimate->capacity_ah;
-    bms_report_estimates(pack);
+    if (flags & BMS_BLOCK_RAN || pack->estimate->ready == 0.0 || dt_s != inputs->dt_s)
+        bms_report_estimates(pack);
+    bms_report_charge(pack);
     if (fabs(pack->estimate->soc - counted_soc) > UNCOUNTED_SOC && shared->heard_s > SETTLING_S)
         bms_health_interrupt(pack);
     /* A cell found near full got there by charging, and one near empty by discharging. */

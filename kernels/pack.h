@@ -70,6 +70,8 @@ typedef struct {
     bms_bank bank;
     bms_bank_cells believed;
     bms_health health;
+    bms_pace pace;
+    bms_lanes soc_margin, soc_per_ah; /* to carry the SOC and its bounds on until the estimators next run */
     bms_lanes temperature_c;
     bms_lanes last_v, last_a, last_at_s; /* each cell's latest reading */
     bms_lanes started;                   /* 1 once the cell has had a reading */
@@ -96,7 +98,7 @@ typedef struct {
     double energy_wh, time_to_empty_s, time_to_full_s, full_charge_wanted;
     double usable_capacity_ah, imbalance_ah, weakest_cell, limiting_cell;
     double cycles, life_cycles, life_cycles_lo, life_cycles_hi;
-    double current_offset_a, model_voltage_v;
+    double current_offset_a, voltage_error_v;
     double soh_window_fit, soh_electrodes, soh_lithium_ekf, soh_event_fit, soh_event_fit_normalised;
     double lli_electrodes, lam_n_electrodes, lam_p_electrodes, electrode_misfit;
     double lli_lithium_ekf, lli_least_error, resistance_event_fit_ohm;

@@ -33,7 +33,9 @@ bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a);
 void bms_assume_earlier_load(bms_pack *pack, double current_a);
 void bms_assume_branch(bms_shared *shared, double soc);
 
-/* Runs every estimator on one block's trusted voltages. Returns whether there was any. */
+enum { BMS_BLOCK_RAN = 1, BMS_BLOCK_HEARD = 2 };
+
+/* Takes one block's trusted voltages, and runs its estimators if they are due. Returns the flags above. */
 int bms_block_step(bms_pack *pack, int index, const bms_tick *tick, const double *voltages_v, const double *currents_a);
 
 void bms_health_reset(const bms_setup *setup, bms_block *block, int cell);
@@ -53,8 +55,9 @@ void bms_govern(bms_pack *pack, const bms_tick *tick, double current_a);
 /* The limits after the faults' reactions, having risen by the share `rise` of the way to what is allowed. */
 void bms_limits_of(const bms_pack *pack, double rise, bms_limit published[BMS_DIRECTIONS][BMS_HORIZON_POINTS]);
 
-/* The two halves of `bms_pack_report`. */
+/* The parts of `bms_pack_report`, in order. The first changes only when the estimators have run. */
 void bms_report_estimates(bms_pack *pack);
+void bms_report_charge(bms_pack *pack);
 void bms_report_safety(bms_pack *pack);
 
 /* Moves the SOC that people see towards the estimate, without a jump. */

@@ -3,6 +3,7 @@
 
 #define PATIENCE_S 60.0 /* how long a cell that has not been heard holds back the pack's result */
 #define LONGEST_TIME_S 360000.0
+#define FAR_AH 1e30
 #define WIDE_BOUNDS 0.2
 #define SHOWN_SOC_PER_S (0.01 / 60.0)
 #define SHOWN_CATCH_UP_S 300.0
@@ -23,14 +24,12 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
         double floor =
             tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(larger(filter->misfit[cell], 1.0));
-        double margin = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(floor));
-        out->soc[cell] = clamp(soc, 0.0, 1.0);
-        out->soc_lo[cell] = clamp(out->soc[cell] - margin, 0.0, 1.0);
-        out->soc_hi[cell] = clamp(out->soc[cell] + margin, 0.0, 1.0);
+        block->soc_margin[cell] = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(floor));
         out->soh[cell] = health->value[BMS_CAPACITY][cell];
         out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
         out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
         out->capacity_ah[cell] = out->soh[cell] * setup->model.fresh.capacity_ah;
+        block->soc_per_ah[cell] = 1.0 / out->capacity_ah[cell];
         out->lli[cell] = 1.0 - health->value[BMS_LITHIUM][cell];
         out->lam_n[cell] = 1.0 - health->value[BMS_NEGATIVE][cell];
         out->lam_p[cell] = 1.0 - health->value[BMS_POSITIVE][cell];
@@ -47,19 +46,6 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         FOR_EACH_CELL(cell, count)
             out->p_unknown[cell] += probability[index][cell];
 }
-
-/* The charge that can leave and enter a string: the least of its cells'. */
-typedef struct {
-    double left_ah, room_ah;
-} reach;
-
-BMS_INLINE void narrow(reach *string, double soc, double capacity_ah)
-{
-    string->left_ah = smaller(string->left_ah, soc * capacity_ah);
-    string->room_ah = smaller(string->room_ah, (1.0 - soc) * capacity_ah);
-}
-
-BMS_INLINE double soc_of(reach string) { return string.left_ah / larger(string.left_ah + string.room_ah, 1e-9); }
 
 static double time_s(double charge_ah, double current_a)
 {
@@ -121,29 +107,28 @@ void bms_report_estimates(bms_pack *pack)
 {
     const bms_setup *setup = pack->setup;
     bms_estimate *estimate = pack->estimate;
-    reach middle = {INFINITY, INFINITY}, low = middle, high = middle;
-    double least_ah = INFINITY, least_healthy = INFINITY, resistance_ohm = 0.0, offset_a = 0.0, model_v = 0.0;
-    double event_added = 0.0;
+    double least_ah = INFINITY, least_left_ah = INFINITY, least_healthy = INFINITY;
+    double resistance_ohm = 0.0, offset_a = 0.0, error_v = 0.0, event_added = 0.0;
     int weakest = 0, sickest = 0, started = 0, heard = pack->shared->heard_s > 0.0;
 
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
         bms_cell_estimates *out = &pack->cell_estimates[index];
+        const double *innovations_v = soc_filter(setup, block)->innovation_v;
         int count = cells_in_block(setup, index);
         report_block(setup, block, count, out);
         for (int cell = 0; cell < count; cell++) {
             resistance_ohm += out->resistance_ohm[cell];
             event_added += block->event[cell].added;
             offset_a += block->believed.offset_a[cell];
-            model_v += soc_filter(setup, block)->expected_v[cell];
+            error_v += innovations_v[cell];
             if (heard && block->started[cell] == 0.0)
                 continue;
             started += heard;
-            if (out->soc[cell] * out->capacity_ah[cell] < middle.left_ah)
+            if (block->believed.soc[cell] * out->capacity_ah[cell] < least_left_ah) {
+                least_left_ah = block->believed.soc[cell] * out->capacity_ah[cell];
                 estimate->limiting_cell = index * BMS_LANES + cell + 1;
-            narrow(&middle, out->soc[cell], out->capacity_ah[cell]);
-            narrow(&low, out->soc_lo[cell], out->capacity_ah[cell]);
-            narrow(&high, out->soc_hi[cell], out->capacity_ah[cell]);
+            }
             if (out->capacity_ah[cell] < least_ah) {
                 least_ah = out->capacity_ah[cell];
                 weakest = index * BMS_LANES + cell;
@@ -157,27 +142,74 @@ void bms_report_estimates(bms_pack *pack)
     report_weakest(pack, weakest);
     report_sickest(pack, sickest);
     estimate->ready = started == setup->cells || pack->shared->heard_s >= PATIENCE_S;
-    estimate->soc = soc_of(middle);
-    estimate->soc_lo = smaller(soc_of(low), estimate->soc);
-    estimate->soc_hi = larger(soc_of(high), estimate->soc);
-    estimate->soc_shown = pack->shared->showing > 0.0 ? pack->shared->soc_shown : estimate->soc;
     estimate->resistance_event_fit_ohm =
         setup->tuning.ohmic_ohm * (setup->cells + event_added) * setup->cells_per_reading;
     estimate->resistance_ohm =
         setup->method == BMS_EVENT_FIT ? estimate->resistance_event_fit_ohm : resistance_ohm * setup->cells_per_reading;
-    estimate->usable_capacity_ah = middle.left_ah + middle.room_ah;
-    estimate->imbalance_ah = larger(estimate->capacity_ah - estimate->usable_capacity_ah, 0.0);
-    estimate->cycles = 0.5 * pack->shared->travel;
     estimate->life_cycles = pack->shared->life_cycles;
     estimate->life_cycles_lo = pack->shared->life_cycles_lo;
     estimate->life_cycles_hi = pack->shared->life_cycles_hi;
-    estimate->model_voltage_v = model_v * setup->cells_per_reading;
+    estimate->voltage_error_v = error_v * setup->cells_per_reading;
     estimate->current_offset_a = pack->shared->offset_a = offset_a / setup->cells;
+}
+
+enum { LOW, MIDDLE, HIGH, BOUNDS };
+
+BMS_VECTORISED void bms_report_charge(bms_pack *pack)
+{
+    const bms_setup *setup = pack->setup;
+    const bms_shared *shared = pack->shared;
+    bms_estimate *estimate = pack->estimate;
+    /* The charge that can leave and enter a string is the least of its cells'. Each lane keeps its own until the end. */
+    bms_lanes left_ah[BOUNDS], room_ah[BOUNDS];
+    int lanes = cells_in_block(setup, 0);
+    double unheard_ah = shared->heard_s > 0.0 ? FAR_AH : 0.0;
+    FOR_EACH_CELL(cell, lanes)
+        FOR_RANGE(bound, 0, BOUNDS)
+            left_ah[bound][cell] = room_ah[bound][cell] = FAR_AH;
+    for (int index = 0; index < block_count(setup); index++) {
+        const bms_block *restrict block = &pack->blocks[index];
+        bms_cell_estimates *restrict out = &pack->cell_estimates[index];
+        double charge_ah = block->pace.pending.charge_ah, hours = block->pace.pending.dt_s / SECONDS_PER_HOUR;
+        int count = cells_in_block(setup, index);
+        FOR_EACH_CELL(cell, count) {
+            double counted = (charge_ah - block->believed.offset_a[cell] * hours) * block->soc_per_ah[cell];
+            out->soc[cell] = clamp(block->believed.soc[cell] - counted, 0.0, 1.0);
+        }
+        FOR_EACH_CELL(cell, count) {
+            out->soc_lo[cell] = larger(out->soc[cell] - block->soc_margin[cell], 0.0);
+            out->soc_hi[cell] = smaller(out->soc[cell] + block->soc_margin[cell], 1.0);
+        }
+        FOR_EACH_CELL(cell, count) {
+            const double soc[BOUNDS] = {out->soc_lo[cell], out->soc[cell], out->soc_hi[cell]};
+            double left_out_ah = (1.0 - block->started[cell]) * unheard_ah, capacity_ah = out->capacity_ah[cell];
+            FOR_RANGE(bound, 0, BOUNDS) {
+                left_ah[bound][cell] = smaller(left_ah[bound][cell], soc[bound] * capacity_ah + left_out_ah);
+                room_ah[bound][cell] = smaller(room_ah[bound][cell], (1.0 - soc[bound]) * capacity_ah + left_out_ah);
+            }
+        }
+    }
+    double left[BOUNDS] = {FAR_AH, FAR_AH, FAR_AH}, room[BOUNDS] = {FAR_AH, FAR_AH, FAR_AH}, soc[BOUNDS];
+    for (int cell = 0; cell < lanes; cell++)
+        FOR_RANGE(bound, 0, BOUNDS) {
+            left[bound] = smaller(left[bound], left_ah[bound][cell]);
+            room[bound] = smaller(room[bound], room_ah[bound][cell]);
+        }
+    FOR_RANGE(bound, 0, BOUNDS)
+        soc[bound] = left[bound] / larger(left[bound] + room[bound], 1e-9);
+
+    estimate->soc = soc[MIDDLE];
+    estimate->soc_lo = smaller(soc[LOW], estimate->soc);
+    estimate->soc_hi = larger(soc[HIGH], estimate->soc);
+    estimate->soc_shown = shared->showing > 0.0 ? shared->soc_shown : estimate->soc;
+    estimate->usable_capacity_ah = left[MIDDLE] + room[MIDDLE];
+    estimate->imbalance_ah = larger(estimate->capacity_ah - estimate->usable_capacity_ah, 0.0);
+    estimate->cycles = 0.5 * shared->travel;
     estimate->energy_wh =
-        middle.left_ah * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells * setup->cells_per_reading;
-    estimate->time_to_empty_s = time_s(middle.left_ah, pack->shared->usual_a);
-    estimate->time_to_full_s = time_s(middle.room_ah, -pack->shared->usual_a);
-    estimate->full_charge_wanted = pack->shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
+        left[MIDDLE] * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells * setup->cells_per_reading;
+    estimate->time_to_empty_s = time_s(left[MIDDLE], shared->usual_a);
+    estimate->time_to_full_s = time_s(room[MIDDLE], -shared->usual_a);
+    estimate->full_charge_wanted = shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
 }
 
 void bms_report_safety(bms_pack *pack)
@@ -197,19 +229,19 @@ void bms_report_safety(bms_pack *pack)
     estimate->charge_limit_a = estimate->charge_30s_a;
     estimate->discharge_limit_a = estimate->discharge_30s_a;
     estimate->anode_v = pack->shared->governor.anode_v;
+    int had_faults = estimate->fault_bits > 0.0;
     estimate->fault_bits = (double)pack->shared->faults;
 
-    double hottest_c = -INFINITY;
-    for (int cell = 0; cell < pack->setup->cells; cell++) {
-        pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] = (double)(int64_t)pack->fault_slots[cell + 1].active;
-        hottest_c = larger(hottest_c, pack->blocks[cell / BMS_LANES].temperature_c[cell % BMS_LANES]);
-    }
-    estimate->core_temperature_c = hottest_c + pack->shared->history.core_rise_k;
+    if (pack->shared->faults || had_faults)
+        for (int cell = 0; cell < pack->setup->cells; cell++)
+            pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] = (double)pack->fault_slots[cell + 1].active;
+    estimate->core_temperature_c = pack->shared->watch.hottest_c + pack->shared->history.core_rise_k;
 }
 
 void bms_pack_report(bms_pack *pack)
 {
     bms_report_estimates(pack);
+    bms_report_charge(pack);
     bms_report_safety(pack);
 }
 

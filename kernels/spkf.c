@@ -1,4 +1,5 @@
 /* The per-sample steps of the sigma-point filter. */
+#include "curves_terms.h"
 #include "spkf_terms.h"
 
 #define SIGMA_STEP 1.7320508075688772 /* the central-difference step that suits a Gaussian */
@@ -77,13 +78,11 @@ typedef struct {
     double mean_v, slope_v, bend_v;
 } sigma_points;
 
-BMS_INLINE sigma_points spread(const bms_electrode *electrode, double surface_theta, double variance, double reach)
+BMS_INLINE sigma_points summed_up(const three_points *points, int cell)
 {
-    double step = smaller(SIGMA_STEP * sqrt(larger(variance, 1e-7)), reach);
-    double middle_v = ocp_v(electrode, surface_theta);
-    double above_v = ocp_v(electrode, surface_theta + step), below_v = ocp_v(electrode, surface_theta - step);
+    double middle_v = points->middle_v[cell], above_v = points->above_v[cell], below_v = points->below_v[cell];
     double curve_v = (above_v + below_v - 2.0 * middle_v) * (1.0 / 6.0);
-    return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / step, sqrt(2.0) * fabs(curve_v)};
+    return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / points->step[cell], sqrt(2.0) * fabs(curve_v)};
 }
 
 /* `shared` is the covariance of state and reading, and `weight` one over the reading's variance, or 0 to ignore it. */
@@ -103,70 +102,75 @@ BMS_INLINE void correct(bms_spkf *filter, int cell, const double *shared, double
 }
 
 /* Both electrodes' sigma points, at their particles' surfaces. */
-typedef struct {
-    double surface_n, surface_p;
-    sigma_points negative, positive;
-} electrode_pair;
-
-BMS_INLINE electrode_pair spread_both(const bms_spkf *filter, int cell, const bms_model *model, double lead_n,
-                                      double lead_p)
+BMS_INLINE void spread(const bms_spkf *restrict filter, int count, const bms_model *restrict model, double lead_n,
+                       double lead_p, three_points *restrict negative, three_points *restrict positive)
 {
-    double per_ah_n = 1.0 / model->fresh.negative_ah, per_ah_p = 1.0 / model->fresh.positive_ah;
-    double surface_n = X(BMS_THETA_N) + lead_n * X(BMS_GAIN_N), surface_p = X(BMS_THETA_P) + lead_p * X(BMS_GAIN_P);
-    /* A point on the steep end of the curve, where the cell plainly is not, would push the estimate away. */
-    double to_end_ah = smaller((surface_n - filter->theta_n_empty[cell]) * model->fresh.negative_ah,
-                               (surface_p - filter->theta_p_full[cell]) * model->fresh.positive_ah);
-    double reach_ah = larger(0.7 * to_end_ah, 0.005 * model->fresh.capacity_ah);
-    return (electrode_pair){
-        surface_n,
-        surface_p,
-        spread(&model->negative, surface_n, P(BMS_THETA_N, BMS_THETA_N), reach_ah * per_ah_n),
-        spread(&model->positive, surface_p, P(BMS_THETA_P, BMS_THETA_P), reach_ah * per_ah_p),
-    };
+    const bms_balance fresh = model->fresh;
+    double per_ah_n = 1.0 / fresh.negative_ah, per_ah_p = 1.0 / fresh.positive_ah;
+    FOR_EACH_CELL(cell, count) {
+        double surface_n = X(BMS_THETA_N) + lead_n * X(BMS_GAIN_N), surface_p = X(BMS_THETA_P) + lead_p * X(BMS_GAIN_P);
+        /* A point on the steep end of the curve, where the cell plainly is not, would push the estimate away. */
+        double to_end_ah = smaller((surface_n - filter->theta_n_empty[cell]) * fresh.negative_ah,
+                                   (surface_p - filter->theta_p_full[cell]) * fresh.positive_ah);
+        double reach_ah = larger(0.7 * to_end_ah, 0.005 * fresh.capacity_ah);
+        negative->theta[cell] = surface_n;
+        positive->theta[cell] = surface_p;
+        negative->step[cell] = smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_N, BMS_THETA_N), 1e-7)), reach_ah * per_ah_n);
+        positive->step[cell] = smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_P, BMS_THETA_P), 1e-7)), reach_ah * per_ah_p);
+    }
+    bms_look_up_three(&model->negative, count, negative);
+    bms_look_up_three(&model->positive, count, positive);
 }
 
 BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, const bms_readings *restrict readings,
                      const double *restrict stands_for_s)
 {
     const bms_model *model = tick->model;
-    const bms_tuning *tuning = tick->tuning;
+    const bms_tuning *restrict tuning = tick->tuning;
     const bms_moment *moment = &tick->moment;
     double lead_n = -moment->lead_n_ah / model->fresh.negative_ah,
            lead_p = moment->lead_p_ah / model->fresh.positive_ah;
     double ohmic_ohm = tuning->ohmic_ohm * moment->resistance_factor, load_v = moment->doubt * moment->usual_drop_v;
 
-    FOR_EACH_CELL(cell, readings->count) {
-        charge_terms charge = charge_of(filter, cell, model);
-        double current_a = readings->current_a[cell], present = readings->present[cell];
-        electrode_pair before = spread_both(filter, cell, model, lead_n, lead_p);
-        double prompt_v = prompt_drop_v(model, rates_of(readings, cell), current_a, charge.soc, before.surface_n,
-                                        before.surface_p, X(BMS_GAIN_N), X(BMS_GAIN_P));
-        double lagged_v = lagged_drop_v(model, moment->lag_a, charge.soc);
-        double bend_v2 = square(before.negative.bend_v + before.positive.bend_v);
+    int count = readings->count;
+    bms_lanes soc, linear_v, slope_n_v, slope_p_v;
+    three_points negative, positive;
+    soc_terms at;
+    FOR_EACH_CELL(cell, count)
+        soc[cell] = charge_of(filter, cell, model).soc;
+    bms_look_up_soc(tick, soc, count, &at);
+    spread(filter, count, model, lead_n, lead_p, &negative, &positive);
+
+    FOR_EACH_CELL(cell, count) {
+        double current_a = readings->current_a[cell], present = readings->present[cell], lagged_v = at.lagged_v[cell];
+        sigma_points anode = summed_up(&negative, cell), cathode = summed_up(&positive, cell);
+        double prompt_v = prompt_drop_v(rates_of(readings, cell), current_a, at.ohmic_ohm[cell], negative.theta[cell],
+                                        positive.theta[cell], X(BMS_GAIN_N), X(BMS_GAIN_P));
+        double bend_v2 = square(anode.bend_v + cathode.bend_v);
 
         /* Where the curve's error grows, the added part is new and tells nothing about the old. */
         double distrust = larger(filter->misfit[cell] * tuning->distrust, 1.0);
-        double slow_v = sqrt(square(over_soc(tuning->ocv_error_v, charge.soc)) * distrust +
-                             square(over_soc(tuning->load_error, charge.soc) * load_v) +
+        double slow_v = sqrt(square(at.ocv_error_v[cell]) * distrust +
+                             square(at.load_error[cell] * load_v) +
                              square(moment->weather_error_v) + tuning->bend_share * bend_v2);
         double slow_kept = smaller(filter->slow_v[cell] / slow_v, 1.0);
         fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));
         filter->slow_v[cell] = slow_v;
 
         double volts_by[BMS_STATES] = {
-            [BMS_THETA_N] = -before.negative.slope_v,
-            [BMS_THETA_P] = before.positive.slope_v,
-            [BMS_GAIN_N] = -before.negative.slope_v * lead_n,
-            [BMS_GAIN_P] = before.positive.slope_v * lead_p,
+            [BMS_THETA_N] = -anode.slope_v,
+            [BMS_THETA_P] = cathode.slope_v,
+            [BMS_GAIN_N] = -anode.slope_v * lead_n,
+            [BMS_GAIN_P] = cathode.slope_v * lead_p,
             [BMS_OFFSET] = ohmic_ohm + tuning->lagged_ohm,
             [BMS_OHMIC] = -ohmic_ohm * current_a,
             [BMS_LAGGED] = -lagged_v,
-            [BMS_HYSTERESIS] = over_soc(model->hysteresis_v, charge.soc) * moment->hysteresis_factor,
+            [BMS_HYSTERESIS] = at.hysteresis_v[cell] * moment->hysteresis_factor,
             [BMS_SLOW] = slow_v,
             [BMS_TRANSIENT] = 1.0,
         };
-        double resting_v = before.positive.mean_v - before.negative.mean_v;
-        double expected_v = resting_v + resting_shift_v(model, moment, charge.soc) - prompt_v - lagged_v;
+        double resting_v = cathode.mean_v - anode.mean_v;
+        double expected_v = resting_v + at.shift_v[cell] - prompt_v - lagged_v;
         expected_v -= tuning->lagged_ohm * moment->offset_a;
         FOR_RANGE(i, ELECTRODE_STATES, BMS_STATES)
             expected_v += volts_by[i] * X(i);
@@ -195,25 +199,32 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         double unloaded_v = readings->voltage_v[cell] + prompt_v + lagged_v - diffusion_v;
         correct(filter, cell, shared, weight, innovation_v);
 
-        /* The correction moves the sigma points and so the slopes. That is no news about the cell, and left alone it
-         * would let the filter tell SOC from curve error on a plateau. The slow error takes up the difference. */
-        electrode_pair after = spread_both(filter, cell, model, lead_n, lead_p);
-        double linear_v = resting_v, per_slow_v = 1.0 / slow_v;
+        linear_v[cell] = resting_v;
         FOR_RANGE(i, 0, ELECTRODE_STATES)
-            linear_v += volts_by[i] * shared[i] * weight * innovation_v;
-        X(BMS_SLOW) += per_slow_v * (linear_v - after.positive.mean_v + after.negative.mean_v);
-        shear(filter, cell, BMS_SLOW, BMS_THETA_N, per_slow_v * (after.negative.slope_v - before.negative.slope_v));
-        shear(filter, cell, BMS_SLOW, BMS_THETA_P, per_slow_v * (before.positive.slope_v - after.positive.slope_v));
+            linear_v[cell] += volts_by[i] * shared[i] * weight * innovation_v;
+        slope_n_v[cell] = anode.slope_v;
+        slope_p_v[cell] = cathode.slope_v;
 
         double surprise = smaller(square(innovation_v), gate_v2) / (state_v2 + sensor_v2 + fast_v2 + bend_v2);
         /* A cell at rest says little about its model, so rest does not wash the misfit out. */
         double activity = 1.0 - square(tuning->fast_floor_v) / fast_v2;
         double memory = activity * smaller(stands_for_s[cell] * (1.0 / MISFIT_TIME_S), 0.05);
         filter->misfit[cell] = smaller(filter->misfit[cell] + memory * (surprise - filter->misfit[cell]), 100.0);
-        filter->expected_v[cell] += present * (expected_v - filter->expected_v[cell]);
+        filter->innovation_v[cell] += present * (innovation_v - filter->innovation_v[cell]);
         filter->unloaded_v[cell] += present * (unloaded_v - filter->unloaded_v[cell]);
         filter->refusals[cell] = (1.0 - accepted) * (filter->refusals[cell] + present);
         filter->refused_s[cell] = (1.0 - accepted) * (filter->refused_s[cell] + stands_for_s[cell]);
+    }
+
+    /* The correction moves the sigma points and so the slopes. That is no news about the cell, and left alone it would
+     * let the filter tell SOC from curve error on a plateau. The slow error takes up the difference. */
+    spread(filter, count, model, lead_n, lead_p, &negative, &positive);
+    FOR_EACH_CELL(cell, count) {
+        sigma_points anode = summed_up(&negative, cell), cathode = summed_up(&positive, cell);
+        double per_slow_v = 1.0 / filter->slow_v[cell];
+        X(BMS_SLOW) += per_slow_v * (linear_v[cell] - cathode.mean_v + anode.mean_v);
+        shear(filter, cell, BMS_SLOW, BMS_THETA_N, per_slow_v * (anode.slope_v - slope_n_v[cell]));
+        shear(filter, cell, BMS_SLOW, BMS_THETA_P, per_slow_v * (slope_p_v[cell] - cathode.slope_v));
     }
 }
 

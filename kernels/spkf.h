@@ -25,7 +25,7 @@ typedef struct {
     bms_lanes state[BMS_STATES];
     bms_lanes covariance[BMS_COVARIANCES]; /* the upper triangle, row by row */
     bms_lanes theta_n_empty, theta_p_full;
-    bms_lanes expected_v, unloaded_v; /* the latest reading: as predicted, and with the file's drops added back */
+    bms_lanes innovation_v, unloaded_v; /* the latest reading: less its prediction, and with the file's drops added back */
     bms_lanes slow_v;                 /* the standard deviation that BMS_SLOW is counted in */
     bms_lanes misfit;                 /* the recent mean of the squared fast error, over what the tuning expects */
     bms_lanes refusals, refused_s;    /* readings gated in a row */

@@ -133,10 +133,10 @@ static double likelihood(const bms_tick *tick, const bms_readings *readings, int
     double hysteresis_v = over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor;
     double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
                         resting_shift_v(model, moment, soc) - lagged_drop_v(model, moment->lag_a, soc) -
-                        prompt_drop_v(model, rates_of(readings, cell), current_a, soc, surface_n, surface_p, 1.0, 1.0);
+                        prompt_drop_v(rates_of(readings, cell), current_a, over_soc(model->ohmic_ohm, soc), surface_n, surface_p, 1.0, 1.0);
     double variance_v2 = doubt_v2 + square(over_soc(tick->tuning->ocv_error_v, soc)) + 0.5 * square(hysteresis_v);
     /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
-    return pow(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2), -6.5) / sqrt(variance_v2);
+    return fast_exp(-6.5 * fast_log(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2))) / sqrt(variance_v2);
 }
 
 void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings, double soc,
@@ -153,7 +153,7 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     forget(filter, cell, BMS_SLOW, 0.0, 1.0);
     forget(filter, cell, BMS_TRANSIENT, 0.0, transient_v2);
     filter->refusals[cell] = filter->refused_s[cell] = 0.0;
-    filter->expected_v[cell] = readings->voltage_v[cell];
+    filter->innovation_v[cell] = 0.0;
 
     bms_wear wear = bms_spkf_wear(filter, cell, model);
     double doubt_v2 = transient_v2 + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) + square(tuning->voltage_noise_v);
@@ -161,7 +161,7 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     for (int point = 0; point < SEED_POINTS; point++) {
         double at = point / (SEED_POINTS - 1.0);
         double weight = likelihood(tick, readings, cell, &wear.balance, at, -ohmic_v * X(BMS_OHMIC), doubt_v2);
-        double belief = exp(-0.5 * square(at - clamp(soc, 0.0, 1.0)) / larger(soc_variance, 1e-5));
+        double belief = fast_exp(-0.5 * square(at - clamp(soc, 0.0, 1.0)) / larger(soc_variance, 1e-5));
         total += weight;
         first_moment += weight * at;
         second_moment += weight * at * at;

@@ -42,6 +42,7 @@ typedef struct {
     double drop_v, unrest_v;           /* the expected drop, and its largest recent change */
     double sum_error_v, pack_v, sum_s; /* the cells' sum less the pack's voltage, and for how long it has been seen */
     double first_sum_error_v, first_pack_v;
+    double hottest_c;
     double heat_w, leapt_at_s; /* of one cell; when a temperature last leapt */
     double compared_at_s;
 } bms_pack_watch;

@@ -36,7 +36,7 @@ static double row_voltage_v(const bms_model *model, const bms_tuning *tuning, co
     double soc = (balance->theta_p_empty * balance->positive_ah - in_cathode_ah) / balance->capacity_ah;
 
     rates rate = rates_at(model, reading.inside_c);
-    double prompt_v = prompt_drop_v(model, rate, current_a, soc, surface_n, surface_p, 1.0 / unknown[BMS_FIT_NEGATIVE],
+    double prompt_v = prompt_drop_v(rate, current_a, over_soc(model->ohmic_ohm, soc), surface_n, surface_p, 1.0 / unknown[BMS_FIT_NEGATIVE],
                                     1.0 / unknown[BMS_FIT_POSITIVE]);
     double lagged_v = lagged_drop_v(model, moment->lag_a, soc), hysteresis_v = over_soc(model->hysteresis_v, soc);
     double slope_n_v = slope_v(&model->negative, surface_n), slope_p_v = slope_v(&model->positive, surface_p);
