@@ -29,10 +29,11 @@ CONSTANTS = {
     "bend_share": 2.2,  # of the variance that the sigma points' line misses, taken to last
     "distrust": 1.4,  # how far a misfit under load casts doubt on the open-circuit curve
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
+    "ambiguity_per_s": 0.04 / DAY_S,  # how soon counting stops vouching for the SOC on a plateau
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
 }
-RATES = {"m_ocv": 1.45, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.45, "m_empty": 0.35, "m_fresh": 1.0,
-    "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
+RATES = {"m_level": 0.7, "m_ocv": 1.15, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.45, "m_empty": 0.35, "m_fresh": 1.0,
+    "offset_c": 0.014,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
     "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC
@@ -63,6 +64,8 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
         "offset_a": RATES["offset_c"] * capacity_ah,
         "count_noise_ah2_per_s": (RATES["count_noise_per_hour"] * capacity_ah) ** 2 / 3600,
         "ocv_error_v": np.hypot(RATES["m_ocv"] * cell.over_soc(error.ocv_v), shift_v),
+        "level_error_v": RATES["m_level"] * float(np.median(cell.over_soc(error.ocv_v))),
+        "ambiguity": _ambiguity(cell),
         "load_error": np.hypot(RATES["load_error"], RATES["resistance_shift"] * steepness),
         "fast_floor_v": error.floor_v,
         "fast_error": RATES["m_fast"] * error.fast,
@@ -84,6 +87,13 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
         "full_v": float(cell.ocv_v(FULL_SOC) + model["hysteresis_v"][-1]),
         "tail_a": RATES["tail_c"] * capacity_ah,
     }
+
+
+def _ambiguity(cell: Cell) -> Floats:
+    """For each SOC, how far off another can be whose voltage lies within the curve's error, as a standard deviation."""
+    others = np.linspace(0.0, 1.0, 401)
+    alike = np.abs(cell.ocv_v(others) - cell.ocv_v(SOC_GRID)[:, None]) <= 1.96 * cell.over_soc(cell.error.ocv_v)[:, None]
+    return (alike * np.abs(others - SOC_GRID[:, None])).max(axis=1) / 1.96
 
 
 def pulse_resistance_ohm(cell: Cell, temperature_c: float = 25.0) -> float:

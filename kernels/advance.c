@@ -67,7 +67,8 @@ bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a)
     moment->weather_error_v = tuning->strange_error_v_per_k * (colder_k * moment->doubt + hotter_k) +
                               tuning->cold_error_v_per_k * larger(COOL_C - shared->inside_c, 0.0);
 
-    double soc = pack->estimate->soc;
+    double soc = moment->soc = pack->estimate->soc;
+    shared->ambiguity = smaller(shared->ambiguity + tuning->ambiguity_per_s * dt_s, over_soc(tuning->ambiguity, soc));
     double lagged_v = lagged_drop_v(model, history->lag_a, soc) + tuning->lead_n_v_per_ah * moment->lead_n_ah +
                       tuning->lead_p_v_per_ah * moment->lead_p_ah;
     double prompt_v = tuning->ohmic_ohm * moment->resistance_factor * true_a;

@@ -47,6 +47,7 @@ typedef struct {
     double unknown_current_s, refreshed_s;
     double recent_a, trend_a, usual_a; /* the current over about half a minute, two minutes and ten */
     double usual_drop_v, inside_c, offset_a, unsettled;
+    double ambiguity; /* the error of SOC that a flat curve leaves, however long the filter averages */
     double soc_shown, showing;
     double row_progress, row_v;                                /* towards the window's next row */
     double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */

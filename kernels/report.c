@@ -10,7 +10,7 @@
 
 enum { HEALTHY, AGED, OVER_DISCHARGED, OVER_CHARGED, NAMED_CONDITIONS };
 
-BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count,
+BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count, double ambiguity,
                                         bms_cell_estimates *restrict out)
 {
     const bms_tuning *tuning = &setup->tuning;
@@ -24,7 +24,7 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
         double floor =
             tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(larger(filter->misfit[cell], 1.0));
-        block->soc_margin[cell] = Z_95 * sqrt(charge.soc_variance[cell] + belief_variance + square(floor));
+        block->soc_margin[cell] = Z_95 * sqrt(larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance + square(floor));
         out->soh[cell] = health->value[BMS_CAPACITY][cell];
         out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
         out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
@@ -116,7 +116,7 @@ void bms_report_estimates(bms_pack *pack)
         bms_cell_estimates *out = &pack->cell_estimates[index];
         const double *innovations_v = soc_filter(setup, block)->innovation_v;
         int count = cells_in_block(setup, index);
-        report_block(setup, block, count, out);
+        report_block(setup, block, count, pack->shared->ambiguity, out);
         for (int cell = 0; cell < count; cell++) {
             resistance_ohm += out->resistance_ohm[cell];
             event_added += block->event[cell].added;

@@ -6,6 +6,7 @@
 #define STEP_ERROR 0.15   /* of the model's jump, since current and voltage are never read at quite one moment */
 #define STEP_ERROR_S 10.0 /* that error doubles for readings this far apart */
 #define DRIFT_PER_TRAVEL 0.03
+#define LEAST_SOC 0.15 /* below it resistance climbs steeply, and differently in every cell */
 #define GATE 3.0
 
 void bms_resistance_reset(bms_resistance *filter, int cell, const bms_tuning *tuning)
@@ -22,7 +23,7 @@ BMS_VECTORISED void bms_resistance_step(bms_resistance *restrict filter, const b
     bms_pace_due(&filter->pace, tick, readings, 0.0, &span, apart_s);
     const bms_tuning *tuning = tick->tuning;
     double file_ohm = tuning->ohmic_ohm * tick->moment.resistance_factor;
-    double least_v = LEAST_STEP_C * tick->model->fresh.capacity_ah * file_ohm;
+    double least_v = tick->moment.soc < LEAST_SOC ? INFINITY : LEAST_STEP_C * tick->model->fresh.capacity_ah * file_ohm;
     /* The colder or hotter the cell, the less its resistance says about the one at 25 degC. */
     double step_error = STEP_ERROR * tick->moment.doubt * (1.0 + square(tick->moment.warmth_k / 8.0));
 

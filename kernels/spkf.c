@@ -67,6 +67,7 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
         wander(filter, cell, BMS_OFFSET, square(tuning->offset_a), offset_share);
         wander(filter, cell, BMS_OHMIC, doubt2 * square(tuning->ohmic_error), resistance_share);
         wander(filter, cell, BMS_LAGGED, doubt2 * square(tuning->lagged_error), resistance_share);
+        wander(filter, cell, BMS_LEVEL, square(tuning->level_error_v), offset_share);
         fade(filter, cell, BMS_HYSTERESIS, hysteresis_kept, hysteresis_variance);
         fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));
         fade(filter, cell, BMS_TRANSIENT, transient_kept, transient_v2);
@@ -168,6 +169,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
             [BMS_HYSTERESIS] = at.hysteresis_v[cell] * moment->hysteresis_factor,
             [BMS_SLOW] = slow_v,
             [BMS_TRANSIENT] = 1.0,
+            [BMS_LEVEL] = 1.0,
         };
         double resting_v = cathode.mean_v - anode.mean_v;
         double expected_v = resting_v + at.shift_v[cell] - prompt_v - lagged_v;

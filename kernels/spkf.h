@@ -17,6 +17,7 @@ enum {
     BMS_HYSTERESIS, /* the error in the branch, on its scale of -1..1 */
     BMS_SLOW,       /* the error of the open-circuit curve, in standard deviations */
     BMS_TRANSIENT,  /* volts of polarisation that the model does not explain */
+    BMS_LEVEL, /* volts by which the whole curve is off; unlike BMS_SLOW it does not average out over cycles */
     BMS_STATES,
     BMS_COVARIANCES = BMS_STATES * (BMS_STATES + 1) / 2
 };

@@ -29,6 +29,7 @@ void bms_spkf_reset(bms_spkf *filter, int cell, const bms_tick *tick, double wea
     forget(filter, cell, BMS_LAGGED, 0.0, square(tick->tuning->lagged_error));
     for (int state = BMS_HYSTERESIS; state < BMS_STATES; state++)
         forget(filter, cell, state, 0.0, 0.0);
+    forget(filter, cell, BMS_LEVEL, 0.0, square(tick->tuning->level_error_v));
     filter->misfit[cell] = 1.0;
 }
 
@@ -91,6 +92,7 @@ void bms_spkf_restart(bms_spkf *filter, int cell, const bms_tuning *tuning, doub
 {
     forget(filter, cell, BMS_OFFSET, offset_a, larger(P(BMS_OFFSET, BMS_OFFSET), square(0.3 * tuning->offset_a)));
     forget(filter, cell, BMS_SLOW, 0.0, 1.0);
+    forget(filter, cell, BMS_LEVEL, 0.0, square(tuning->level_error_v));
     forget(filter, cell, BMS_TRANSIENT, 0.0, P(BMS_TRANSIENT, BMS_TRANSIENT));
     filter->misfit[cell] = 1.0;
 }
@@ -156,7 +158,7 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     filter->innovation_v[cell] = 0.0;
 
     bms_wear wear = bms_spkf_wear(filter, cell, model);
-    double doubt_v2 = transient_v2 + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) + square(tuning->voltage_noise_v);
+    double doubt_v2 = transient_v2 + square(tuning->level_error_v) + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) + square(tuning->voltage_noise_v);
     double total = 0.0, first_moment = 0.0, second_moment = 0.0, believed = 0.0, belief_total = 0.0;
     for (int point = 0; point < SEED_POINTS; point++) {
         double at = point / (SEED_POINTS - 1.0);

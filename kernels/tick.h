@@ -13,7 +13,7 @@ typedef double bms_lanes[BMS_LANES];
 /* How far to trust the sensors and the model, and figures derived from it. `bms/tuning.py` explains each field. */
 typedef struct {
     double voltage_noise_v, offset_a, offset_drift_s, count_noise_ah2_per_s;
-    double ocv_error_v[BMS_SOC_POINTS], slow_travel, slow_time_s;
+    double ocv_error_v[BMS_SOC_POINTS], slow_travel, slow_time_s, level_error_v;
     double load_error[BMS_SOC_POINTS], cold_error_v_per_k, strange_error_v_per_k;
     double fast_error, fast_floor_v, fast_time_s, drop_error, transient_time_s;
     double ohmic_error, lagged_error, resistance_travel, hysteresis_travel;
@@ -21,6 +21,7 @@ typedef struct {
     double capacity_error, fresh_error, wear_travel, soc_floor, empty_error, gate;
     double earlier_load_c, start_branch, start_branch_error, bend_share, distrust;
 
+    double ambiguity[BMS_SOC_POINTS], ambiguity_per_s;
     double ocv_slope_v[BMS_SOC_POINTS], mean_ocv_v[BMS_SOC_POINTS], resistance_factor[BMS_TEMPERATURE_POINTS];
     double ohmic_ohm, lagged_ohm, lead_n_v_per_ah, lead_p_v_per_ah, full_v, tail_a;
 } bms_tuning;
@@ -47,6 +48,7 @@ typedef struct {
     double lagged_v, usual_drop_v;                      /* roughly: the lags and diffusion now; every drop, lately */
     double weather_error_v;                             /* what temperature adds to the open-circuit curve's error */
     double doubt;                                       /* 1, or more at temperatures that the file has not seen */
+    double soc; /* the pack's, at the last tick */
     double recent_a; /* the current over the last half minute */
     double offset_a;                                    /* already taken off the current that drives the lags */
 } bms_moment;

@@ -94,7 +94,7 @@ def lg_m50():
         thermal=Thermal(core_j_per_k=65.0, surface_j_per_k=5.0, core_k_per_w=1.3, ambient_k_per_w=12.0),
         stress=Stress(plating_margin_v=0.007, depletion_c=2.8),
         error=ModelError(
-            ocv_v=(0.04, 0.025, 0.015, 0.012), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.04
+            ocv_v=(0.04, 0.025, 0.015, 0.012), soc=0.01, fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.03
         ),
     )
 

@@ -10,6 +10,7 @@ ONLINE_SHARES = (0.0, 0.1, 0.25, 0.5)
 ONLINE_FLOOR = 0.04  # the online methods keep no account of a model error that repeats in every cycle
 EXTRAPOLATION = 0.3
 MODE_ERROR = 0.05
+FLAT_RELIEF, CLEAR_RELIEF = 6.0, 12.0
 FRESH_ERROR = 0.015
 MEASURED_ERROR = 0.025
 WELL_SEEN = 0.15
@@ -44,6 +45,11 @@ def widened(found: Gaussian, unseen: float) -> Gaussian:
     loss = np.abs(1.0 - found.mean).mean(axis=1)
     shared, own = (EXTRAPOLATION * loss * unseen) ** 2, (loss * (MODE_ERROR + 0.5 * EXTRAPOLATION * unseen)) ** 2
     return Gaussian(found.mean, found.covariance + shared[:, None, None] + own[:, None, None] * np.eye(3))
+
+
+def legibility(relief: float) -> float:
+    """From 0 to 1. On a plateau any small error of the curve looks like wear, so what a fit finds there means little."""
+    return float(np.clip((relief - FLAT_RELIEF) / (CLEAR_RELIEF - FLAT_RELIEF), 0.0, 1.0))
 
 
 def credence(found: Gaussian, wide_prior: Floats, unseen: float) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms.health import background, history
-from bms.health.combine import Gaussian, credence, intersect, widened
+from bms.health.combine import Gaussian, credence, intersect, legibility, widened
 from bms.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_window
 from bms.native import Floats, Structs, ffi, lib
 
@@ -139,12 +139,14 @@ class HealthKeeper:
         unknowns, covariance, memory, sound = fit_window(self._setup, window, memory.aged(*age), other_starts)
         alone = Gaussian(unknowns[:, AMOUNTS], covariance[:, AMOUNTS, AMOUNTS])
         unseen = 1.0 - memory.seen.mean()
-        combined = intersect(widened(alone, unseen), online)
+        legible = legibility(memory.relief(self._setup.array[0]["tuning"]))
+        mean, spread = intersect(widened(alone, unseen), online)
+        combined = Gaussian(mean, spread + (1 - legible) * WEAR_COVARIANCE)
         findings = Structs("bms_finding", self._cells)
         found = findings.array
         for name, gaussian in (("window", alone), ("combined", combined)):
             found[name]["mean"], found[name]["covariance"] = gaussian
-        found["credence"] = credence(combined, WEAR_COVARIANCE, unseen)
+        found["credence"] = legible * credence(combined, WEAR_COVARIANCE, unseen)
         found["sound"] = sound
         found["theta_p"], found["offset_a"] = unknowns[:, lib.BMS_FIT_THETA_P], unknowns[:, lib.BMS_FIT_OFFSET]
         found["theta_p_variance"] = covariance[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bms.cell import SOC_GRID
 from bms.native import Floats, Structs, doubles, ffi, lib
 
 UNKNOWNS, LASTING = lib.BMS_FIT_UNKNOWNS, lib.BMS_FIT_LASTING
@@ -24,6 +25,7 @@ LEAST_NOISE, MOST_NOISE = 0.1, 100.0  # the range of a window's variance, over w
 CURVE_VOTES = 0.2  # the weight of the file's own figure for the curve's error
 SLOW_TEST_C = 0.25  # a current that is steady and well below this comes from a tester, whose zero can be trusted
 SOC_BINS, SEEN_CYCLES = 20, 50.0  # which parts of the SOC range have been seen, and for how long that counts
+MOST_RELIEF_PER_BIN = 3.0
 GAIN_ERROR, GAIN_ERROR_PER_K = 0.001, 0.003  # a cell colder than 15 °C holds less, and that is no wear
 LARGEST_OFFSET = 3.0  # standard deviations
 GOOD_SENSOR_SHARE = 0.3
@@ -43,6 +45,12 @@ class Memory(NamedTuple):
         lasting = np.zeros((cells, LASTING))
         lasting[:, AMOUNTS] = 1.0
         return cls(np.zeros((cells, LASTING, LASTING)), np.zeros((cells, LASTING)), lasting, np.zeros(SOC_BINS))
+
+    def relief(self, tuning: Any) -> float:
+        """How far the open-circuit voltage rises over what has been seen, in its own errors. A plateau has little."""
+        centres = (np.arange(SOC_BINS) + 0.5) / SOC_BINS
+        steepness = np.interp(centres, SOC_GRID, np.abs(tuning["ocv_slope_v"]) / tuning["ocv_error_v"])
+        return float(self.seen @ np.minimum(steepness / SOC_BINS, MOST_RELIEF_PER_BIN))
 
     def aged(self, cycles: float, years: float) -> "Memory":
         """Less sure, by what the cells may have changed."""
@@ -102,7 +110,7 @@ class _Fit:
         self.prior_mean[:, AMOUNTS], self.prior_mean[:, lib.BMS_FIT_THETA_P] = 1.0, window.theta_p
         self._prior = np.tile(np.diag(_prior_errors(setup.c[0], window) ** -2.0), (cells, 1, 1))
         self._prior[:, AMOUNTS, AMOUNTS] = np.linalg.inv(WEAR_COVARIANCE)
-        self._prior[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P] = (3 * window.theta_p_error + 0.05) ** -2.0
+        self._prior[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P] = (3 * window.theta_p_error + 0.2) ** -2.0
 
     def information(self, normals: NDArray[Any]) -> Floats:
         information = normals["information"] + self._prior
@@ -152,7 +160,9 @@ class _Fit:
         """Adds this window to the memory, with its passing unknowns integrated out."""
         information = normals["information"]
         pull = _times(information, unknowns) - normals["gradient"]
-        passing_prior, lasting = self._prior[:, PASSING, PASSING], slice(LASTING)
+        passing_prior, lasting = self._prior[:, PASSING, PASSING].copy(), slice(LASTING)
+        # The SOC filter knows no better than these same windows, so its stoichiometry must not count again and again.
+        passing_prior[:, lib.BMS_FIT_THETA_P - LASTING, lib.BMS_FIT_THETA_P - LASTING] *= 1e-2
         through = information[:, lasting, PASSING] @ np.linalg.inv(information[:, PASSING, PASSING] + passing_prior)
         passing_pull = pull[:, PASSING] + _times(passing_prior, self.prior_mean[:, PASSING])
         return Memory(
