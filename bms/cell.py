@@ -95,7 +95,6 @@ class ModelError(Section, frozen=True, kw_only=True):
     """How wrong the rest of the file may be, as standard deviations. It tunes the filters."""
 
     ocv_v: OverSoc = (0.015,)
-    soc: Fraction = 0.005
     floor_v: Annotated[float, Meta(ge=1e-5, le=1)] = 0.002
     fast: Fraction = 0.1
     polarisation: Fraction = 0.2

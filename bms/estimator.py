@@ -126,14 +126,24 @@ class Estimator:
         inputs = self._inputs
         inputs.dt_s, inputs.current_a, inputs.pack_v = dt_s, current_a, pack_voltage_v
         self._voltages_v[:] = voltages_v
-        inputs.temperature_stride = _spread(math.nan if temperatures_c is None else temperatures_c, self._temperatures_c)
-        inputs.current_stride = _spread(current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a)
+        inputs.temperature_stride = _spread(
+            math.nan if temperatures_c is None else temperatures_c, self._temperatures_c
+        )
+        inputs.current_stride = _spread(
+            current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a
+        )
         if lib.bms_pack_step(self._pack, inputs):
             self._attend()
         return Estimate(self._results.tobytes(), self._count, self.series)
 
     def run(
-        self, dt_s: ArrayLike, current_a: ArrayLike, voltages_v: ArrayLike, temperatures_c: ArrayLike | None = None, *, pack_voltage_v: ArrayLike = math.nan
+        self,
+        dt_s: ArrayLike,
+        current_a: ArrayLike,
+        voltages_v: ArrayLike,
+        temperatures_c: ArrayLike | None = None,
+        *,
+        pack_voltage_v: ArrayLike = math.nan,
     ) -> dict[str, Floats]:
         """`step` for each row of a log, inside C. Returns an array for each name in `COLUMNS`."""
         steps_s = np.ascontiguousarray(dt_s, dtype=float)

@@ -45,7 +45,9 @@ class FaultKeeper:
     def collect(self) -> None:
         log = self._log.c[0]
         for event in log.events[0 : log.count]:
-            self._events.append(FaultEvent(event.time_s, FAULTS[event.fault], event.cell, event.evidence, bool(event.raised)))
+            self._events.append(
+                FaultEvent(event.time_s, FAULTS[event.fault], event.cell, event.evidence, bool(event.raised))
+            )
         log.count = 0
 
     def arrays(self) -> dict[str, NDArray[Any]]:

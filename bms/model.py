@@ -89,7 +89,12 @@ class CellString:
         lib.bms_cells_step(self._model.c, self._cells.c, len(self._cells.array), dt_s, current_a, self.ambient_c)
 
     def set_fault(
-        self, index: int, *, short_siemens: float = 0.0, heat_w: float = 0.0, condition: Condition = STANDARD_CONDITIONS[0]
+        self,
+        index: int,
+        *,
+        short_siemens: float = 0.0,
+        heat_w: float = 0.0,
+        condition: Condition = STANDARD_CONDITIONS[0],
     ) -> None:
         """Replaces whatever fault the cell had."""
         cell = self._cells.c[index]

@@ -94,7 +94,9 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         "soc": (limits.soc_max, limits.soc_min),
         "coldest_c": (limits.charge_from_c, limits.discharge_from_c),
         "core_c": limits.core_max_c,
-        "plating_margin_v": cell.stress.plating_margin_v if limits.plating_margin_v is None else limits.plating_margin_v,
+        "plating_margin_v": cell.stress.plating_margin_v
+        if limits.plating_margin_v is None
+        else limits.plating_margin_v,
         "profile_a": profile_a.tolist(),
         "rise_time_s": limits.rise_time_s,
         "linear": limits.governor == "linear",

@@ -20,7 +20,10 @@ def leaves(array: NDArray[Any], name: str) -> Iterator[tuple[str, NDArray[Any]]]
 
 def encode(arrays: dict[str, NDArray[Any]]) -> dict[str, str]:
     """Little-endian doubles, compressed and in base 64, which is exact and small."""
-    return {name: base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode() for name, array in arrays.items()}
+    return {
+        name: base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode()
+        for name, array in arrays.items()
+    }
 
 
 def decode(stored: dict[str, str], like: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

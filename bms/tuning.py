@@ -32,13 +32,21 @@ CONSTANTS = {
     "ambiguity_per_s": 0.04 / DAY_S,  # how soon counting stops vouching for the SOC on a plateau
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
 }
-RATES = {"m_level": 0.7, "m_ocv": 1.15, "m_fast": 1, "m_drop": 1, "m_lag": 2.5, "m_cap": 0.45, "m_empty": 0.35, "m_fresh": 1.0,
+RATES = {
     "offset_c": 0.014,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
     "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC
     "load_error": 0.007,  # lasting error, as a share of the usual drop
     "resistance_shift": 0.07,  # sideways error of the resistance's curve, in SOC
+}
+# Factors on the cell file's own errors.
+SHARES = {
+    "slow": 1.1,  # of `ocv_v`, that changes along the curve
+    "level": 0.7,  # of `ocv_v`, that is the same all along it
+    "lagged": 2.5,  # of `resistance`, for the lags
+    "capacity": 0.45,  # of `capacity`, that the SOC filter may learn by itself; the window fit finds the rest
+    "empty": 0.35,  # of `capacity`, that widens the bounds near empty
 }
 FULL_SOC = 0.99
 
@@ -55,7 +63,9 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
     middle_n, middle_p = cell.stoichiometries([0.15, 0.85])
     lead_n_v_per_ah = -np.diff(cell.negative.potential_v(middle_n))[0] / (0.7 * capacity_ah)
     lead_p_v_per_ah = np.diff(cell.positive.potential_v(middle_p))[0] / (0.7 * capacity_ah)
-    diffusion_v_s_per_ah = lead_n_v_per_ah * cell.negative.diffusion_time_s + lead_p_v_per_ah * cell.positive.diffusion_time_s
+    diffusion_v_s_per_ah = (
+        lead_n_v_per_ah * cell.negative.diffusion_time_s + lead_p_v_per_ah * cell.positive.diffusion_time_s
+    )
     lags_ohm = model["lag_ohm"].sum(axis=0)
     ohmic_ohm, lagged_ohm = pulse_resistance_ohm(cell), float(np.median(lags_ohm) + diffusion_v_s_per_ah / (15 * 3600))
     steepness = np.gradient(model["ohmic_ohm"] + lags_ohm, SOC_GRID) / (ohmic_ohm + lagged_ohm)
@@ -63,18 +73,18 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
         **CONSTANTS,
         "offset_a": RATES["offset_c"] * capacity_ah,
         "count_noise_ah2_per_s": (RATES["count_noise_per_hour"] * capacity_ah) ** 2 / 3600,
-        "ocv_error_v": np.hypot(RATES["m_ocv"] * cell.over_soc(error.ocv_v), shift_v),
-        "level_error_v": RATES["m_level"] * float(np.median(cell.over_soc(error.ocv_v))),
+        "ocv_error_v": np.hypot(SHARES["slow"] * cell.over_soc(error.ocv_v), shift_v),
+        "level_error_v": SHARES["level"] * float(np.median(cell.over_soc(error.ocv_v))),
         "ambiguity": _ambiguity(cell),
         "load_error": np.hypot(RATES["load_error"], RATES["resistance_shift"] * steepness),
         "fast_floor_v": error.floor_v,
-        "fast_error": RATES["m_fast"] * error.fast,
-        "drop_error": RATES["m_drop"] * error.polarisation,
+        "fast_error": error.fast,
+        "drop_error": error.polarisation,
         "ohmic_error": error.resistance,
-        "lagged_error": RATES["m_lag"] * error.resistance,
-        "capacity_error": RATES["m_cap"] * error.capacity,
-        "fresh_error": RATES["m_fresh"] * error.capacity,
-        "empty_error": RATES["m_empty"] * error.capacity,
+        "lagged_error": SHARES["lagged"] * error.resistance,
+        "capacity_error": SHARES["capacity"] * error.capacity,
+        "fresh_error": error.capacity,
+        "empty_error": SHARES["empty"] * error.capacity,
         "known_from_c": error.from_c,
         "known_to_c": error.to_c,
         "ocv_slope_v": slope_v,
@@ -92,7 +102,9 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
 def _ambiguity(cell: Cell) -> Floats:
     """For each SOC, how far off another can be whose voltage lies within the curve's error, as a standard deviation."""
     others = np.linspace(0.0, 1.0, 401)
-    alike = np.abs(cell.ocv_v(others) - cell.ocv_v(SOC_GRID)[:, None]) <= 1.96 * cell.over_soc(cell.error.ocv_v)[:, None]
+    alike = (
+        np.abs(cell.ocv_v(others) - cell.ocv_v(SOC_GRID)[:, None]) <= 1.96 * cell.over_soc(cell.error.ocv_v)[:, None]
+    )
     return (alike * np.abs(others - SOC_GRID[:, None])).max(axis=1) / 1.96
 
 

@@ -1,8 +1,8 @@
 /* The state that the cells share: lags, hysteresis, temperature and the counted charge. */
 #include "pack_terms.h"
 
-#define UNKNOWN_C_RATE 0.3   /* the standard deviation of a current that is not measured */
-#define LONG_STEP_S 1800.0   /* the longer a step, the less its current can be trusted as a mean */
+#define UNKNOWN_C_RATE 0.3 /* the standard deviation of a current that is not measured */
+#define LONG_STEP_S 1800.0 /* the longer a step, the less its current can be trusted as a mean */
 #define RECENT_S 30.0
 #define TREND_S 120.0
 #define USUAL_S 600.0

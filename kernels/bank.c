@@ -13,8 +13,8 @@
 #define LOG_PRIOR_OTHER (-4.5)
 #define LEAST_SOC 0.2
 #define MOST_SOC 0.92
-#define TEMPERING 0.3 /* of the log likelihood, so that no single step of current decides */
-#define HEALTHY_SHARE 0.2 /* a sound cell may stray further from its file than a condition from its own model */
+#define TEMPERING 0.3         /* of the log likelihood, so that no single step of current decides */
+#define HEALTHY_SHARE 0.2     /* a sound cell may stray further from its file than a condition from its own model */
 #define HEALTHY_ALLOWANCE 1.0 /* another condition must fit better by this many variances to gain on healthy */
 #define UNKNOWN_LOSS 4.0      /* "unknown" gains on any condition whose residual exceeds this many variances */
 #define LARGEST_LOSS 8.0
@@ -103,8 +103,7 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
         double lagged_v = at.lagged_v[cell];
         double ohmic_v = tuning->ohmic_ohm * moment->resistance_factor * current_a;
         common->unexplained_v[cell] = readings->voltage_v[cell] + lagged_v +
-                                      readings->ohmic[cell] * at.ohmic_ohm[cell] * current_a -
-                                      at.shift_v[cell];
+                                      readings->ohmic[cell] * at.ohmic_ohm[cell] * current_a - at.shift_v[cell];
         common->noise_v2[cell] = square(tuning->voltage_noise_v) + square(tuning->fast_floor_v) +
                                  square(tuning->fast_error * moment->doubt) * (square(ohmic_v) + square(lagged_v)) +
                                  square(at.load_error[cell] * ohmic_v);
@@ -115,7 +114,8 @@ BMS_INLINE void find_common(const bms_tick *restrict tick, const bms_readings *r
         common->per_ah_n[cell] = 1.0 / cells->negative_ah[cell];
         common->per_ah_p[cell] = 1.0 / cells->positive_ah[cell];
         /* Under a steady load, any condition can be mistaken for an error of SOC or of the curve. */
-        double excitation = clamp((fabs(current_a - moment->recent_a) * common->per_ah[cell] - QUIET_C) / (EXCITED_C - QUIET_C), 0.0, 1.0);
+        double excitation = clamp(
+            (fabs(current_a - moment->recent_a) * common->per_ah[cell] - QUIET_C) / (EXCITED_C - QUIET_C), 0.0, 1.0);
         /* At the ends of the window a small error in SOC outweighs any condition. */
         double inside = clamp(smaller(soc - LEAST_SOC, MOST_SOC - soc) * 20.0, 0.0, 1.0);
         common->votes[cell] = readings->present[cell] * excitation * inside / common->sharing[cell];
@@ -164,9 +164,9 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
         double drive_p = readings->positive_per_a[cell] * slowness_p * common->per_ah_p[cell] * current_a;
         double volts_by[BMS_BANK_STATES] = {
             [SOC] = common->slope_v[cell], [BIAS] = 1.0, [OHMIC] = -common->ohmic_v[cell]};
-        double residual_v = common->unexplained_v[cell] - cathode_v[cell] +
-                            anode_v[cell] - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
-                            readings->kinetic_v[cell] * (kinetics(drive_n, surface_n[cell]) + kinetics(drive_p, surface_p[cell]));
+        double residual_v =
+            common->unexplained_v[cell] - cathode_v[cell] + anode_v[cell] - X(BIAS) - volts_by[OHMIC] * X(OHMIC) +
+            readings->kinetic_v[cell] * (kinetics(drive_n, surface_n[cell]) + kinetics(drive_p, surface_p[cell]));
 
         double shared[BMS_BANK_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_BANK_STATES) {
@@ -187,10 +187,12 @@ BMS_INLINE void observe(bms_observer *restrict observer, const bms_tick *restric
     }
 }
 
-BMS_INLINE void vote(double *log_weight, int count, const double *votes, const double *loss, double share, double allowance, double prior)
+BMS_INLINE void vote(double *log_weight, int count, const double *votes, const double *loss, double share,
+                     double allowance, double prior)
 {
     FOR_EACH_CELL(cell, count)
-        log_weight[cell] += votes[cell] * (0.5 * TEMPERING * (allowance - smaller(share * loss[cell], LARGEST_LOSS)) + (prior - log_weight[cell]) / MEMORY_VOTES);
+        log_weight[cell] += votes[cell] * (0.5 * TEMPERING * (allowance - smaller(share * loss[cell], LARGEST_LOSS)) +
+                                           (prior - log_weight[cell]) / MEMORY_VOTES);
 }
 
 BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bms_readings *readings, double interval_s,
@@ -206,8 +208,8 @@ BMS_VECTORISED void bms_bank_step(bms_bank *bank, const bms_tick *tick, const bm
     for (int index = 0; index < conditions->count; index++) {
         observe(&bank->observer[index], tick, readings, cells, &common, span, conditions->condition[index],
                 sum_of_modes(history->negative_ah[index]), sum_of_modes(history->positive_ah[index]), loss);
-        vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_SHARE : 1.0, index == 0 ? HEALTHY_ALLOWANCE : 0.0,
-             log_prior(index));
+        vote(bank->log_weight[index], readings->count, common.votes, loss, index == 0 ? HEALTHY_SHARE : 1.0,
+             index == 0 ? HEALTHY_ALLOWANCE : 0.0, log_prior(index));
     }
     FOR_EACH_CELL(cell, readings->count)
         loss[cell] = UNKNOWN_LOSS;

@@ -36,7 +36,8 @@ BMS_INLINE int read_block(const bms_pack *restrict pack, bms_block *restrict blo
     return awaited != 0;
 }
 
-BMS_INLINE void find_rates(const bms_pack *restrict pack, const bms_block *restrict block, bms_readings *restrict readings)
+BMS_INLINE void find_rates(const bms_pack *restrict pack, const bms_block *restrict block,
+                           bms_readings *restrict readings)
 {
     const bms_model *restrict model = &pack->setup->model;
     double rise_k = inside_c_of(0.0, &pack->shared->history);

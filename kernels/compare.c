@@ -58,7 +58,7 @@ static double median(double *values, int count)
 
 static void predict_apart(bms_cell_watch *watch, double hours)
 {
-    double(*covariance)[BMS_APART_STATES] = watch->apart_covariance;
+    double (*covariance)[BMS_APART_STATES] = watch->apart_covariance;
     watch->apart[BMS_APART_SOC] = clamp(watch->apart[BMS_APART_SOC] - hours * watch->apart[BMS_APART_LEAK], -1.0, 1.0);
     for (int i = 0; i < BMS_APART_STATES; i++)
         covariance[BMS_APART_SOC][i] -= hours * covariance[BMS_APART_LEAK][i];
@@ -126,12 +126,14 @@ static void judge_leaks(bms_pack *pack)
     }
     for (int cell = 0; cell < setup->cells; cell++) {
         const bms_cell_watch *watch = &pack->cell_watch[cell];
-        double leak = watch->apart[BMS_APART_LEAK], error = sqrt(watch->apart_covariance[BMS_APART_LEAK][BMS_APART_LEAK]);
+        double leak = watch->apart[BMS_APART_LEAK],
+               error = sqrt(watch->apart_covariance[BMS_APART_LEAK][BMS_APART_LEAK]);
         int sure = fabs(leak) > larger(LEAST_LEAK, SURE * error);
         int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && fabs(sum_v) > tolerance_v;
         int blamed = cell == explains && (sure || fabs(sum_v) > tolerance_v);
         /* No cell gains charge that the others do not. */
-        notice(pack, cell, BMS_VOLTAGE_DRIFT, held || blamed || (sure && leak < 0.0), watch->apart_v - watch->first_apart_v);
+        notice(pack, cell, BMS_VOLTAGE_DRIFT, held || blamed || (sure && leak < 0.0),
+               watch->apart_v - watch->first_apart_v);
         notice(pack, cell, BMS_INTERNAL_SHORT, sure && leak > 0.0 && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
                watch->rested_v / larger(leak * setup->model.fresh.capacity_ah, 1e-9));
     }
@@ -156,7 +158,8 @@ static void compare_voltages(bms_pack *pack, const bms_tick *tick, double since_
     double middle_v = median(values, count);
     reference middle = {.soc = median(socs, count), .drop_v = shared->watch.drop_v + tick->moment.lagged_v};
     middle.ocv_v = ocv_v(&setup->model, &setup->model.fresh, middle.soc);
-    middle.noise_v2 = square(DIFFERENCE_ERROR_V) + square(DROP_ERROR * middle.drop_v) + square(0.1 * shared->watch.unrest_v);
+    middle.noise_v2 =
+        square(DIFFERENCE_ERROR_V) + square(DROP_ERROR * middle.drop_v) + square(0.1 * shared->watch.unrest_v);
     middle.sharing = larger(VOTE_S / since_s, 1.0);
     for (int cell = 0; cell < setup->cells; cell++) {
         bms_cell_watch *watch = &pack->cell_watch[cell];
@@ -167,7 +170,8 @@ static void compare_voltages(bms_pack *pack, const bms_tick *tick, double since_
         if (within(middle.soc, 0.1, 0.97))
             correct_apart(&setup->model, watch, &middle, apart_v);
         double unloaded_v = apart_v + middle.drop_v * watch->apart[BMS_APART_RESISTANCE];
-        watch->apart_v += (shared->watch.sum_s < SETTLED_SUM_S ? 0.5 : smaller(since_s / APART_TIME_S, 1.0)) * (unloaded_v - watch->apart_v);
+        watch->apart_v += (shared->watch.sum_s < SETTLED_SUM_S ? 0.5 : smaller(since_s / APART_TIME_S, 1.0)) *
+                          (unloaded_v - watch->apart_v);
     }
     judge_leaks(pack);
 }
@@ -187,7 +191,8 @@ static void compare_resistances(bms_pack *pack)
     double middle = median(values, cells);
     for (int cell = 0; cell < cells; cell++) {
         const bms_resistance *filter = &pack->blocks[cell / BMS_LANES].resistance;
-        double beside = larger(added_of(pack, cell > 0 ? cell - 1 : 1), added_of(pack, cell < cells - 1 ? cell + 1 : cell - 1));
+        double beside =
+            larger(added_of(pack, cell > 0 ? cell - 1 : 1), added_of(pack, cell < cells - 1 ? cell + 1 : cell - 1));
         double excess = added_of(pack, cell) - larger(middle, beside);
         int loose = excess > larger(LOOSE_SHARE * (1.0 + middle), SURE * sqrt(filter->variance[cell % BMS_LANES]));
         notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
@@ -214,7 +219,8 @@ static void judge_estimates(bms_pack *pack)
     notice_in(slot, BMS_IMBALANCE, left_ah + room_ah < (1.0 - IMBALANCE_SHARE) * estimate->capacity_ah,
               estimate->imbalance_ah, (int)estimate->limiting_cell - 1);
     notice(pack, WHOLE_PACK, BMS_CURRENT_DRIFT,
-           fabs(estimate->current_offset_a) > OFFSET_C * pack->setup->model.fresh.capacity_ah, estimate->current_offset_a);
+           fabs(estimate->current_offset_a) > OFFSET_C * pack->setup->model.fresh.capacity_ah,
+           estimate->current_offset_a);
 }
 
 void bms_compare_cells(bms_pack *pack, const bms_tick *tick)

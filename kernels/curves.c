@@ -1,7 +1,8 @@
 #include "curves_terms.h"
 
 /* Two loops, because a compiler that sees a clamp feed a conversion turns it into branches. */
-BMS_INLINE void find_places(const double *restrict x, int points, int count, int *restrict index, double *restrict share)
+BMS_INLINE void find_places(const double *restrict x, int points, int count, int *restrict index,
+                            double *restrict share)
 {
     FOR_EACH_CELL(cell, count)
         share[cell] = clamp(x[cell] * (points - 1), 0.0, points - 1);

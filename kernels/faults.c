@@ -7,8 +7,8 @@ static void change(bms_fault_slot *slot, int fault, double time_s, bms_fault_log
     if (log->count == BMS_FAULT_EVENTS)
         log->lost++;
     else
-        log->events[log->count++] =
-            (bms_fault_event){time_s, slot->evidence[fault], fault, slot->cell[fault], (int)(slot->active >> fault & 1)};
+        log->events[log->count++] = (bms_fault_event){time_s, slot->evidence[fault], fault, slot->cell[fault],
+                                                      (int)(slot->active >> fault & 1)};
 }
 
 uint64_t bms_faults_step(bms_fault_slot *slots, int count, const bms_fault_rule *rules, double time_s, double dt_s,

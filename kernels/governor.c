@@ -2,12 +2,12 @@
 
 #define SOLVE_EVERY_S 0.95
 #define EASED_EVERY_S 4.95
-#define SCAN_ROUND 48 /* solves, within which every cell has had a turn */
+#define SCAN_ROUND 48    /* solves, within which every cell has had a turn */
 #define RESOLUTION 0.005 /* of the limit */
 #define BRACKET 0.01
-#define END_SOC 0.03        /* the voltage alone judges the last of the range, or wide bounds would bar a full charge */
-#define LEAST_THETA 0.002   /* at a particle's surface */
-#define MOST_DEPLETION 0.9  /* of the electrolyte's salt */
+#define END_SOC 0.03       /* the voltage alone judges the last of the range, or wide bounds would bar a full charge */
+#define LEAST_THETA 0.002  /* at a particle's surface */
+#define MOST_DEPLETION 0.9 /* of the electrolyte's salt */
 #define COLD_TAPER_K 5.0
 #define SOC_TAPER 0.02
 #define IGNORED_SHARE 0.1
@@ -86,13 +86,15 @@ static outcome simulate(const bms_setup *setup, const candidate *cell, const hor
         {
             [BMS_BY_CURRENT] = 1.0,
             [BMS_BY_VOLTAGE] = cell->sign * (voltage_v - limit->voltage_v[charging ? BMS_CHARGE : BMS_DISCHARGE]),
-            [BMS_BY_PLATING] = charging ? separator_anode_v(model, anode_v, surface_n, salt_a, cell->ageing * anode_drop_v, cell->ageing * path_drop_v) - limit->plating_margin_v
+            [BMS_BY_PLATING] = charging ? separator_anode_v(model, anode_v, surface_n, salt_a,
+                                                            cell->ageing * anode_drop_v, cell->ageing * path_drop_v) -
+                                              limit->plating_margin_v
                                         : 1.0,
             [BMS_BY_STOICHIOMETRY] =
                 (charging ? smaller(1.0 - surface_n, surface_p) : smaller(surface_n, 1.0 - surface_p)) - LEAST_THETA,
             [BMS_BY_ELECTROLYTE] = MOST_DEPLETION - cell->sign * salt_a / model->depletion_a,
-            [BMS_BY_TEMPERATURE] =
-                limit->core_c - cell->core_c - larger(current_a * drop_v, 0.0) * ahead->time_s / model->thermal.core_j_per_k,
+            [BMS_BY_TEMPERATURE] = limit->core_c - cell->core_c -
+                                   larger(current_a * drop_v, 0.0) * ahead->time_s / model->thermal.core_j_per_k,
         },
         voltage_v,
     };
@@ -140,7 +142,8 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
         .largest_a = limit->current_a[direction],
     };
     /* The anode may have lost as much as its bounds allow, which fills it sooner and leaves it less surface. */
-    double anode_left = cautious && charging ? block->health.low[BMS_NEGATIVE][lane] / block->health.value[BMS_NEGATIVE][lane] : 1.0;
+    double anode_left =
+        cautious && charging ? block->health.low[BMS_NEGATIVE][lane] / block->health.value[BMS_NEGATIVE][lane] : 1.0;
     cell.theta_n = believed->theta_n_empty[lane] + soc * believed->capacity_ah[lane] * cell.per_ah_n;
     cell.theta_p = believed->theta_p_full[lane] + (1.0 - soc) * believed->capacity_ah[lane] * cell.per_ah_p;
     cell.rate.negative_per_a *= setup->model.fresh.negative_ah * cell.per_ah_n / clamp(anode_left, 0.5, 1.0);
@@ -148,7 +151,8 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
     /* The voltage ahead is the measured one plus the model's change, so a wrong SOC cannot overcharge a cell. */
     cell.bias_v = cell.now_v - simulate(setup, &cell, now, cell.sign * block->last_a[lane]).voltage_v;
 
-    cap(&cell, limit->current_a[direction] * (surface_c - limit->coldest_c[direction]) / COLD_TAPER_K, BMS_BY_TEMPERATURE);
+    cap(&cell, limit->current_a[direction] * (surface_c - limit->coldest_c[direction]) / COLD_TAPER_K,
+        BMS_BY_TEMPERATURE);
     if (limit->soc[direction] > 0.0 && limit->soc[direction] < 1.0)
         cap(&cell, limit->current_a[direction] * cell.sign * (bound - limit->soc[direction]) / SOC_TAPER, BMS_BY_SOC);
     return cell;
@@ -214,8 +218,8 @@ static void constrain(const bms_pack *pack, const bms_tick *tick, const horizon 
             result = simulate(setup, &cell, &ahead[point], current_a);
         }
         if (lowered || limits[point].power_w == 0.0)
-            limits[point].power_w =
-                current_a * larger(pack_v + setup->cells * (result.voltage_v - cell.now_v), 0.0) * setup->cells_per_reading;
+            limits[point].power_w = current_a * larger(pack_v + setup->cells * (result.voltage_v - cell.now_v), 0.0) *
+                                    setup->cells_per_reading;
     }
 }
 
@@ -261,8 +265,8 @@ static void solve(bms_pack *pack, const bms_tick *tick, const horizon *ahead, in
     if (direction == BMS_CHARGE) {
         candidate likely = candidate_of(pack, tick, &ahead[0], extreme, BMS_CHARGE, 0);
         double charging_a = -pack->blocks[extreme / BMS_LANES].last_a[extreme % BMS_LANES];
-        governor->anode_v =
-            simulate(setup, &likely, &ahead[0], charging_a).margin[BMS_BY_PLATING] + setup->constraints.plating_margin_v;
+        governor->anode_v = simulate(setup, &likely, &ahead[0], charging_a).margin[BMS_BY_PLATING] +
+                            setup->constraints.plating_margin_v;
     }
 }
 
@@ -330,7 +334,8 @@ void bms_limits_of(const bms_pack *pack, double rise, bms_limit published[BMS_DI
             limit.current_a = smaller(wanted_a, before_a + rise * (1.02 * wanted_a - before_a));
             limit.power_w *= limit.current_a / larger(least.current_a, 1e-30);
             if (share < 1.0)
-                limit = (bms_limit){limit.current_a, limit.power_w, governor->solved > 0.0 ? BMS_BY_FAULT : BMS_BY_NO_DATA, 0.0};
+                limit = (bms_limit){limit.current_a, limit.power_w,
+                                    governor->solved > 0.0 ? BMS_BY_FAULT : BMS_BY_NO_DATA, 0.0};
             else if (limit.current_a < 0.9 * wanted_a)
                 limit.reason = BMS_BY_RECOVERY;
             published[direction][point] = limit;

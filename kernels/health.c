@@ -266,6 +266,6 @@ void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, 
     double between = window->travel_between_fits;
     if (window->eager && !within(pack->estimate->soc, 0.1, 0.93))
         between *= lowest_v < setup->model.v_min + KNEE_V ? 0.02 : 0.15;
-    window->due |= window->closed || (window->row_count >= LEAST_ROWS &&
-                                      window->travel - window->fitted_travel >= between);
+    window->due |=
+        window->closed || (window->row_count >= LEAST_ROWS && window->travel - window->fitted_travel >= between);
 }

@@ -46,8 +46,8 @@ double bms_screen_temperatures(bms_pack *pack, const bms_inputs *inputs)
     /* With one sensor for the pack, the first cell's watch serves for all. */
     int sensors = inputs->temperature_stride ? setup->cells : 1, blames = 0, refused = WHOLE_PACK, heard = 0;
     double time_s = shared->time_s + 1e-9, total_c = 0.0, mean_rise_k = mean_rise_of(pack, inputs, sensors);
-    double load_k_per_s = HEAT_MARGIN * shared->watch.heat_w /
-                          (setup->model.thermal.core_j_per_k + setup->model.thermal.surface_j_per_k);
+    double load_k_per_s =
+        HEAT_MARGIN * shared->watch.heat_w / (setup->model.thermal.core_j_per_k + setup->model.thermal.surface_j_per_k);
     worst excess = {0}, surge = {0}, stuck = {0}, stale = {0}, hottest = {-INFINITY, 0}, coldest = hottest;
 
     for (int cell = 0; cell < sensors; cell++) {
@@ -73,10 +73,13 @@ double bms_screen_temperatures(bms_pack *pack, const bms_inputs *inputs)
                 watch->heard_c_at_s = known ? time_s - smaller(since_s, 0.2 * LEAP_K / LEAP_K_PER_S) : 0.0;
             } else {
                 *kept_c = smaller(reading_c, 1000.0);
-                watch->excess_k = larger(watch->excess_k + rise_k - known * since_s * (AMBIENT_K_PER_S + load_k_per_s), 0.0);
+                watch->excess_k =
+                    larger(watch->excess_k + rise_k - known * since_s * (AMBIENT_K_PER_S + load_k_per_s), 0.0);
                 watch->own_excess_k = larger(watch->own_excess_k + known * (rise_k - mean_rise_k) -
-                                                 known * since_s * (UNEVEN_K_PER_S + 0.15 * load_k_per_s), 0.0);
-                watch->surge_k = larger(watch->surge_k + rise_k - known * since_s * (SURGE_K_PER_S + load_k_per_s), 0.0);
+                                                 known * since_s * (UNEVEN_K_PER_S + 0.15 * load_k_per_s),
+                                             0.0);
+                watch->surge_k =
+                    larger(watch->surge_k + rise_k - known * since_s * (SURGE_K_PER_S + load_k_per_s), 0.0);
                 keep_worst(&stuck, fabs(shared->inside_c - watch->others_then_c), cell);
             }
         } else if (known) {
@@ -101,14 +104,18 @@ double bms_screen_temperatures(bms_pack *pack, const bms_inputs *inputs)
     if (heard) {
         notice_in(slot, BMS_TEMPERATURE_IMPLAUSIBLE, refused != WHOLE_PACK,
                   refused == WHOLE_PACK ? 0.0 : pack->cell_watch[refused].raw_c, BLAME(refused));
-        notice_in(slot, BMS_TEMPERATURE_STUCK, blames && stuck.value > STUCK_K, pack->cell_watch[stuck.cell].raw_c, stuck.cell);
+        notice_in(slot, BMS_TEMPERATURE_STUCK, blames && stuck.value > STUCK_K, pack->cell_watch[stuck.cell].raw_c,
+                  stuck.cell);
         notice_in(slot, BMS_ABNORMAL_HEATING, excess.value > EXCESS_K, excess.value, BLAME(excess.cell));
         notice_in(slot, BMS_THERMAL_RUNAWAY, surge.value > SURGE_K && !(shared->faults & BIT(BMS_THERMAL_RUNAWAY)),
                   hottest.value, BLAME(surge.cell));
-        notice_in(slot, BMS_OVER_TEMPERATURE_WARNING, hottest.value > levels->over_c.warning, hottest.value, BLAME(hottest.cell));
+        notice_in(slot, BMS_OVER_TEMPERATURE_WARNING, hottest.value > levels->over_c.warning, hottest.value,
+                  BLAME(hottest.cell));
         notice_in(slot, BMS_OVER_TEMPERATURE, hottest.value > levels->over_c.trip, hottest.value, BLAME(hottest.cell));
-        notice_in(slot, BMS_UNDER_TEMPERATURE_WARNING, -coldest.value < levels->under_c.warning, -coldest.value, BLAME(coldest.cell));
-        notice_in(slot, BMS_UNDER_TEMPERATURE, -coldest.value < levels->under_c.trip, -coldest.value, BLAME(coldest.cell));
+        notice_in(slot, BMS_UNDER_TEMPERATURE_WARNING, -coldest.value < levels->under_c.warning, -coldest.value,
+                  BLAME(coldest.cell));
+        notice_in(slot, BMS_UNDER_TEMPERATURE, -coldest.value < levels->under_c.trip, -coldest.value,
+                  BLAME(coldest.cell));
     }
     return smaller(total_c / sensors, HIGHEST_C);
 }

@@ -71,11 +71,15 @@ BMS_VECTORISED void bms_lithium_step(bms_lithium *restrict filter, const bms_tic
     bms_look_up_soc(tick, soc, readings->count, &at);
 
     FOR_EACH_CELL(cell, readings->count) {
-        double drop_v = at.lagged_v[cell] + prompt_drop_v(rates_of(readings, cell), readings->current_a[cell], at.ohmic_ohm[cell], negative.theta[cell], positive.theta[cell], 1.0, 1.0);
+        double drop_v =
+            at.lagged_v[cell] + prompt_drop_v(rates_of(readings, cell), readings->current_a[cell], at.ohmic_ohm[cell],
+                                              negative.theta[cell], positive.theta[cell], 1.0, 1.0);
         double slope_n_v = (negative.above_v[cell] - negative.below_v[cell]) * (0.5 / SLOPE_SPAN);
         double slope_p_v = (positive.above_v[cell] - positive.below_v[cell]) * (0.5 / SLOPE_SPAN);
-        double volts_by[BMS_LITHIUM_STATES] = {slope_p_v * p_by_theta - slope_n_v, slope_p_v * p_by_amount, at.ocv_error_v[cell]};
-        double innovation_v = readings->voltage_v[cell] - positive.middle_v[cell] + negative.middle_v[cell] + drop_v - volts_by[SLOW] * X(SLOW) - at.shift_v[cell];
+        double volts_by[BMS_LITHIUM_STATES] = {slope_p_v * p_by_theta - slope_n_v, slope_p_v * p_by_amount,
+                                               at.ocv_error_v[cell]};
+        double innovation_v = readings->voltage_v[cell] - positive.middle_v[cell] + negative.middle_v[cell] + drop_v -
+                              volts_by[SLOW] * X(SLOW) - at.shift_v[cell];
 
         double shared[BMS_LITHIUM_STATES], state_v2 = 0.0;
         FOR_RANGE(i, 0, BMS_LITHIUM_STATES) {

@@ -20,7 +20,8 @@ void bms_balance_solve(const bms_model *model, bms_balance *balance)
             theta_p[end] += width * (rested_v(model, theta_p[end] + width, at_0, per_p) > wanted_v[end]);
     }
     FOR_RANGE(end, 0, 2) {
-        double high_v = rested_v(model, theta_p[end], at_0, per_p), low_v = rested_v(model, theta_p[end] + width, at_0, per_p);
+        double high_v = rested_v(model, theta_p[end], at_0, per_p),
+               low_v = rested_v(model, theta_p[end] + width, at_0, per_p);
         theta_p[end] += width * clamp((high_v - wanted_v[end]) / larger(high_v - low_v, 1e-30), 0.0, 1.0);
     }
     balance->theta_p_full = theta_p[0];
@@ -30,8 +31,8 @@ void bms_balance_solve(const bms_model *model, bms_balance *balance)
     balance->theta_n_empty = balance->theta_n_full - balance->capacity_ah / balance->negative_ah;
 }
 
-BMS_INLINE void history_step(const bms_model *model, bms_history *history, double dt_s, double current_a, double inside_c,
-                             double diffusivity_n, double diffusivity_p)
+BMS_INLINE void history_step(const bms_model *model, bms_history *history, double dt_s, double current_a,
+                             double inside_c, double diffusivity_n, double diffusivity_p)
 {
     double coldness = coldness_per_k(inside_c);
     diffusion_step(&model->negative, history->negative_ah, dt_s, current_a, coldness, diffusivity_n);
@@ -98,12 +99,14 @@ BMS_INLINE void find_voltages(const bms_model *model, bms_cell *cell, double cur
     double path_v = rate.ohmic * over_soc(model->ohmic_ohm, cell->soc) * current_a +
                     lagged_drop_v(model, history->lag_a, cell->soc);
     double drop_v = rate.kinetic_v * (negative.kinetics + positive.kinetics) + path_v;
-    cell->anode_v = separator_anode_v(model, negative.potential_v, theta_n + lead_n, history->salt_a, cell->resistance_scale * rate.kinetic_v * negative.kinetics, cell->resistance_scale * path_v);
+    cell->anode_v =
+        separator_anode_v(model, negative.potential_v, theta_n + lead_n, history->salt_a,
+                          cell->resistance_scale * rate.kinetic_v * negative.kinetics, cell->resistance_scale * path_v);
     double hysteresis_v = over_soc(model->hysteresis_v, cell->soc) *
                           hysteresis_branch(model, history, hysteresis_factor(model, inside_c));
     double entropy_v = over_soc(model->entropy_v_per_k, cell->soc) * (inside_c - REFERENCE_C);
-    cell->voltage_v = positive.potential_v - negative.potential_v + hysteresis_v + entropy_v - cell->resistance_scale * drop_v -
-           cell->added_ohm * current_a;
+    cell->voltage_v = positive.potential_v - negative.potential_v + hysteresis_v + entropy_v -
+                      cell->resistance_scale * drop_v - cell->added_ohm * current_a;
 }
 
 /* Returns the heat made, in watts. */
@@ -115,7 +118,8 @@ BMS_INLINE double electrical_step(const bms_model *model, bms_cell *cell, double
     history_step(model, &cell->history, dt_s, current_a, inside_c_of(cell->surface_c, &cell->history),
                  cell->condition.diffusivity_n, cell->condition.diffusivity_p);
     find_voltages(model, cell, current_a);
-    return larger(0.0, current_a * (ocv_v(model, &cell->balance, cell->soc) - cell->voltage_v)) + short_a * cell->voltage_v + cell->outside_heat_w;
+    return larger(0.0, current_a * (ocv_v(model, &cell->balance, cell->soc) - cell->voltage_v)) +
+           short_a * cell->voltage_v + cell->outside_heat_w;
 }
 
 /* The matrix exponential of the two-node heat balance, in closed form. Its eigenvalues are real and distinct. */
@@ -138,14 +142,16 @@ static void thermal_step(const bms_thermal *thermal, bms_cell *cell, double dt_s
     cell->history.core_rise_k = core_c - cell->surface_c;
 }
 
-BMS_VECTORISED void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a, double ambient_c)
+BMS_VECTORISED void bms_cells_step(const bms_model *model, bms_cell *cells, int count, double dt_s, double current_a,
+                                   double ambient_c)
 {
     for (bms_cell *cell = cells; cell < cells + count; cell++)
         thermal_step(&model->thermal, cell, dt_s, electrical_step(model, cell, dt_s, current_a), ambient_c);
 }
 
-BMS_VECTORISED void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const double *dt_s, const double *current_a,
-                       const double *surface_c, double *voltage_v, double *soc, double *anode_v)
+BMS_VECTORISED void bms_cell_simulate(const bms_model *model, bms_cell *cell, int rows, const double *dt_s,
+                                      const double *current_a, const double *surface_c, double *voltage_v, double *soc,
+                                      double *anode_v)
 {
     for (int row = 0; row < rows; row++) {
         cell->surface_c = surface_c[row];

@@ -56,7 +56,7 @@ typedef struct {
     double negative_ah[BMS_MODES], positive_ah[BMS_MODES]; /* how far the particles' surfaces run ahead */
     double lag_a[BMS_LAGS];
     double loop[BMS_LOOPS]; /* -1 on the discharge branch, 1 on the charge branch */
-    double salt_a; /* the current, as the electrolyte's salt follows it */
+    double salt_a;          /* the current, as the electrolyte's salt follows it */
     double core_rise_k;     /* above the surface */
 } bms_history;
 
@@ -70,7 +70,7 @@ typedef struct {
     bms_balance balance;
     bms_history history;
     double soc, surface_c, voltage_v;
-    double anode_v; /* at the separator */
+    double anode_v;          /* at the separator */
     double resistance_scale; /* on every overpotential but diffusion's */
     double added_ohm;
     double short_siemens, outside_heat_w; /* faults to inject */

@@ -75,7 +75,8 @@ static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_t
         bms_lanes currents_a;
         int first = index * BMS_LANES;
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++)
-            currents_a[cell] = current_refused ? NAN : inputs->voltage_currents_a[(first + cell) * inputs->current_stride];
+            currents_a[cell] =
+                current_refused ? NAN : inputs->voltage_currents_a[(first + cell) * inputs->current_stride];
         flags |= bms_block_step(pack, index, tick, trusted_v + first, currents_a);
     }
     return flags;

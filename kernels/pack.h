@@ -41,7 +41,7 @@ typedef struct {
     bms_bank_history bank_history;
     bms_pack_watch watch;
     bms_governor governor;
-    uint64_t faults; /* all that are active */
+    uint64_t faults;                  /* all that are active */
     double time_s, charge_ah, travel; /* running totals */
     double heard_s;                   /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
@@ -49,7 +49,7 @@ typedef struct {
     double usual_drop_v, inside_c, offset_a, unsettled;
     double ambiguity; /* the error of SOC that a flat curve leaves, however long the filter averages */
     double soc_shown, showing;
-    double row_progress, row_v;                                /* towards the window's next row */
+    double row_progress, row_v;                         /* towards the window's next row */
     double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */
 } bms_shared;
 
@@ -84,7 +84,7 @@ typedef struct {
 /* The open window. The caller fits it when it is `due`, clears that, and empties it if it was `closed`. */
 typedef struct {
     int row_count, due, closed;
-    int eager; /* set by the caller: fit more often near the ends of the range */
+    int eager;                    /* set by the caller: fit more often near the ends of the range */
     double travel, fitted_travel; /* since it opened: until now, and until the last fit */
     double travel_between_fits;   /* set by the caller */
     bms_window_row rows[BMS_WINDOW_ROWS];
@@ -127,9 +127,9 @@ typedef struct {
     bms_shared *shared;
     bms_block *blocks;
     bms_estimate *estimate;
-    bms_cell_estimates *cell_estimates;  /* one for each block */
-    bms_cell_watch *cell_watch; /* one for each cell */
-    bms_fault_slot *fault_slots; /* one for the pack, then one for each cell */
+    bms_cell_estimates *cell_estimates; /* one for each block */
+    bms_cell_watch *cell_watch;         /* one for each cell */
+    bms_fault_slot *fault_slots;        /* one for the pack, then one for each cell */
     bms_fault_log *fault_log;
     bms_window *window;                  /* may be null, and then there is no window fit */
     bms_window_reading *window_readings; /* BMS_WINDOW_ROWS for each cell */
@@ -160,7 +160,7 @@ typedef struct {
 typedef struct {
     bms_amounts window;   /* by itself */
     bms_amounts combined; /* with the online estimators */
-    double sound; /* 0 if the window was of no use for this cell */
+    double sound;         /* 0 if the window was of no use for this cell */
     double credence;      /* how far to go over to that, from 0 to 1 */
     double theta_p, theta_p_variance, offset_a;
 } bms_finding;

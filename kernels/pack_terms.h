@@ -24,7 +24,10 @@ BMS_INLINE bms_spkf *soc_filter(const bms_setup *setup, bms_block *block)
 #define OFF_SOC_ERROR 0.02
 #define UNKNOWN_WEAR 0.1 /* the prior of the estimators that look for wear */
 
-BMS_INLINE bms_tick tick_of(const bms_setup *setup) { return (bms_tick){.model = &setup->model, .tuning = &setup->tuning}; }
+BMS_INLINE bms_tick tick_of(const bms_setup *setup)
+{
+    return (bms_tick){.model = &setup->model, .tuning = &setup->tuning};
+}
 
 /* Advances the shared state by one step of known or unknown (NaN) current. */
 bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a);

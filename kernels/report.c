@@ -10,8 +10,8 @@
 
 enum { HEALTHY, AGED, OVER_DISCHARGED, OVER_CHARGED, NAMED_CONDITIONS };
 
-BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count, double ambiguity,
-                                        bms_cell_estimates *restrict out)
+BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count,
+                                        double ambiguity, bms_cell_estimates *restrict out)
 {
     const bms_tuning *tuning = &setup->tuning;
     const bms_spkf *filter = soc_filter(setup, block);
@@ -24,7 +24,8 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
         double floor =
             tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(larger(filter->misfit[cell], 1.0));
-        block->soc_margin[cell] = Z_95 * sqrt(larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance + square(floor));
+        block->soc_margin[cell] =
+            Z_95 * sqrt(larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance + square(floor));
         out->soh[cell] = health->value[BMS_CAPACITY][cell];
         out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
         out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
@@ -160,7 +161,8 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
     const bms_setup *setup = pack->setup;
     const bms_shared *shared = pack->shared;
     bms_estimate *estimate = pack->estimate;
-    /* The charge that can leave and enter a string is the least of its cells'. Each lane keeps its own until the end. */
+    /* The charge that can leave and enter a string is the least of its cells'. Each lane keeps its own until the end.
+     */
     bms_lanes left_ah[BOUNDS], room_ah[BOUNDS];
     int lanes = cells_in_block(setup, 0);
     double unheard_ah = shared->heard_s > 0.0 ? FAR_AH : 0.0;
@@ -234,7 +236,8 @@ void bms_report_safety(bms_pack *pack)
 
     if (pack->shared->faults || had_faults)
         for (int cell = 0; cell < pack->setup->cells; cell++)
-            pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] = (double)pack->fault_slots[cell + 1].active;
+            pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] =
+                (double)pack->fault_slots[cell + 1].active;
     estimate->core_temperature_c = pack->shared->watch.hottest_c + pack->shared->history.core_rise_k;
 }
 

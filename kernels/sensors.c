@@ -4,7 +4,7 @@
 #define LEAST_STEP_C 0.1
 #define LONGEST_PAIR_S 40.0
 #define REVERSED_STEPS 8.0 /* the count of wrong-way steps that shows a reversed sign; it is held to twice this */
-#define GOOD_STEPS 24.0 /* the credit that a sensor earns, since a voltage read late can also go the wrong way */
+#define GOOD_STEPS 24.0    /* the credit that a sensor earns, since a voltage read late can also go the wrong way */
 #define STEP_V 0.02        /* a jump of every cell at once, which only a change of current makes */
 #define STUCK_STEPS 4.0
 #define STUCK_DROP_V 0.03 /* a reading that does not follow this much change of load is stuck */
@@ -48,7 +48,8 @@ double bms_screen_current(bms_pack *pack, const bms_inputs *inputs)
         double step_a = own_a - watch->raw_a, step_v = mean_v - watch->mean_v;
         int paired = watch->mean_v > 0.0 && pack->shared->time_s - watch->paired_at_s <= LONGEST_PAIR_S;
         if (paired && fabs(step_a) >= LEAST_STEP_C * capacity_ah && step_v != 0.0)
-            watch->reversals = clamp(watch->reversals + (step_a * step_v > 0.0 ? 1.0 : -2.0), -GOOD_STEPS, 2.0 * REVERSED_STEPS);
+            watch->reversals =
+                clamp(watch->reversals + (step_a * step_v > 0.0 ? 1.0 : -2.0), -GOOD_STEPS, 2.0 * REVERSED_STEPS);
         if (step_a != 0.0) {
             watch->unexplained_steps = 0.0;
         } else if (paired && fabs(step_v) >= STEP_V && step_v * watch->last_step_v <= 0.0) {
@@ -58,7 +59,8 @@ double bms_screen_current(bms_pack *pack, const bms_inputs *inputs)
         watch->raw_a = own_a;
         watch->mean_v = mean_v;
         watch->paired_at_s = pack->shared->time_s;
-        int reversed = watch->reversals >= (suspected(pack, WHOLE_PACK, BIT(BMS_CURRENT_REVERSED)) ? 1.0 : REVERSED_STEPS);
+        int reversed =
+            watch->reversals >= (suspected(pack, WHOLE_PACK, BIT(BMS_CURRENT_REVERSED)) ? 1.0 : REVERSED_STEPS);
         notice(pack, WHOLE_PACK, BMS_CURRENT_REVERSED, reversed, watch->reversals);
         notice(pack, WHOLE_PACK, BMS_CURRENT_STUCK, watch->unexplained_steps >= STUCK_STEPS, current_a);
     }
@@ -78,7 +80,8 @@ static double compare_sum(bms_pack *pack, const bms_inputs *inputs, double sum_v
     watch->pack_v = inputs->pack_v;
     int known = (slot_of(pack, WHOLE_PACK)->active & BIT(BMS_CELL_SUM_MISMATCH)) != 0;
     double tolerance_v = larger(SUM_TOLERANCE * sum_v, LEAST_SUM_TOLERANCE_V);
-    notice(pack, WHOLE_PACK, BMS_CELL_SUM_MISMATCH, fabs(watch->sum_error_v) > tolerance_v && (known || fabs(error_v) > tolerance_v), watch->sum_error_v);
+    notice(pack, WHOLE_PACK, BMS_CELL_SUM_MISMATCH,
+           fabs(watch->sum_error_v) > tolerance_v && (known || fabs(error_v) > tolerance_v), watch->sum_error_v);
     return moved_v;
 }
 
@@ -115,7 +118,8 @@ static int believe_jump(bms_pack *pack, int cell, double limit_v, double sum_mov
     bms_cell_watch *watch = &pack->cell_watch[cell];
     int open_wire = shares_open_wire(pack, cell, limit_v);
     /* If the pack's own voltage moved with it, the cell really did. */
-    int real = !open_wire && plausible_v(&pack->setup->model, watch->raw_v) && fabs(sum_moved_v) < 0.3 * fabs(watch->jump_v);
+    int real =
+        !open_wire && plausible_v(&pack->setup->model, watch->raw_v) && fabs(sum_moved_v) < 0.3 * fabs(watch->jump_v);
     notice(pack, cell, BMS_OPEN_WIRE, open_wire, watch->jump_v);
     notice(pack, cell, BMS_VOLTAGE_IMPLAUSIBLE, !open_wire && !real, watch->raw_v);
     return real;
@@ -145,7 +149,8 @@ void bms_screen_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tic
     int compared = 0, tame = 0;
     for (int cell = 0; cell < setup->cells; cell++) {
         bms_cell_watch *watch = &pack->cell_watch[cell];
-        double voltage_v = inputs->voltages_v[cell] * per_cell, own_a = inputs->voltage_currents_a[cell * inputs->current_stride];
+        double voltage_v = inputs->voltages_v[cell] * per_cell,
+               own_a = inputs->voltage_currents_a[cell * inputs->current_stride];
         sum_v += isnan(voltage_v) ? (time_s - watch->heard_at_s <= LONGEST_PAIR_S ? watch->raw_v : NAN) : voltage_v;
         trusted_v[cell] = voltage_v + (isfinite(own_a) ? ohm * own_a : drop_v);
         if (isnan(voltage_v) || watch->rested_v == 0.0)

@@ -83,7 +83,8 @@ BMS_INLINE sigma_points summed_up(const three_points *points, int cell)
 {
     double middle_v = points->middle_v[cell], above_v = points->above_v[cell], below_v = points->below_v[cell];
     double curve_v = (above_v + below_v - 2.0 * middle_v) * (1.0 / 6.0);
-    return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / points->step[cell], sqrt(2.0) * fabs(curve_v)};
+    return (sigma_points){middle_v + curve_v, 0.5 * (above_v - below_v) / points->step[cell],
+                          sqrt(2.0) * fabs(curve_v)};
 }
 
 /* `shared` is the covariance of state and reading, and `weight` one over the reading's variance, or 0 to ignore it. */
@@ -116,8 +117,10 @@ BMS_INLINE void spread(const bms_spkf *restrict filter, int count, const bms_mod
         double reach_ah = larger(0.7 * to_end_ah, 0.005 * fresh.capacity_ah);
         negative->theta[cell] = surface_n;
         positive->theta[cell] = surface_p;
-        negative->step[cell] = smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_N, BMS_THETA_N), 1e-7)), reach_ah * per_ah_n);
-        positive->step[cell] = smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_P, BMS_THETA_P), 1e-7)), reach_ah * per_ah_p);
+        negative->step[cell] =
+            smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_N, BMS_THETA_N), 1e-7)), reach_ah * per_ah_n);
+        positive->step[cell] =
+            smaller(SIGMA_STEP * sqrt(larger(P(BMS_THETA_P, BMS_THETA_P), 1e-7)), reach_ah * per_ah_p);
     }
     bms_look_up_three(&model->negative, count, negative);
     bms_look_up_three(&model->positive, count, positive);
@@ -151,8 +154,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
 
         /* Where the curve's error grows, the added part is new and tells nothing about the old. */
         double distrust = larger(filter->misfit[cell] * tuning->distrust, 1.0);
-        double slow_v = sqrt(square(at.ocv_error_v[cell]) * distrust +
-                             square(at.load_error[cell] * load_v) +
+        double slow_v = sqrt(square(at.ocv_error_v[cell]) * distrust + square(at.load_error[cell] * load_v) +
                              square(moment->weather_error_v) + tuning->bend_share * bend_v2);
         double slow_kept = smaller(filter->slow_v[cell] / slow_v, 1.0);
         fade(filter, cell, BMS_SLOW, slow_kept, 1.0 - square(slow_kept));

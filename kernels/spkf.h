@@ -17,7 +17,7 @@ enum {
     BMS_HYSTERESIS, /* the error in the branch, on its scale of -1..1 */
     BMS_SLOW,       /* the error of the open-circuit curve, in standard deviations */
     BMS_TRANSIENT,  /* volts of polarisation that the model does not explain */
-    BMS_LEVEL, /* volts by which the whole curve is off; unlike BMS_SLOW it does not average out over cycles */
+    BMS_LEVEL,      /* volts by which the whole curve is off; unlike BMS_SLOW it does not average out over cycles */
     BMS_STATES,
     BMS_COVARIANCES = BMS_STATES * (BMS_STATES + 1) / 2
 };
@@ -26,10 +26,11 @@ typedef struct {
     bms_lanes state[BMS_STATES];
     bms_lanes covariance[BMS_COVARIANCES]; /* the upper triangle, row by row */
     bms_lanes theta_n_empty, theta_p_full;
-    bms_lanes innovation_v, unloaded_v; /* the latest reading: less its prediction, and with the file's drops added back */
-    bms_lanes slow_v;                 /* the standard deviation that BMS_SLOW is counted in */
-    bms_lanes misfit;                 /* the recent mean of the squared fast error, over what the tuning expects */
-    bms_lanes refusals, refused_s;    /* readings gated in a row */
+    bms_lanes innovation_v,
+        unloaded_v;                /* the latest reading: less its prediction, and with the file's drops added back */
+    bms_lanes slow_v;              /* the standard deviation that BMS_SLOW is counted in */
+    bms_lanes misfit;              /* the recent mean of the squared fast error, over what the tuning expects */
+    bms_lanes refusals, refused_s; /* readings gated in a row */
     bms_pace pace;
 } bms_spkf;
 

@@ -135,10 +135,12 @@ static double likelihood(const bms_tick *tick, const bms_readings *readings, int
     double hysteresis_v = over_soc(model->hysteresis_v, soc) * moment->hysteresis_factor;
     double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
                         resting_shift_v(model, moment, soc) - lagged_drop_v(model, moment->lag_a, soc) -
-                        prompt_drop_v(rates_of(readings, cell), current_a, over_soc(model->ohmic_ohm, soc), surface_n, surface_p, 1.0, 1.0);
+                        prompt_drop_v(rates_of(readings, cell), current_a, over_soc(model->ohmic_ohm, soc), surface_n,
+                                      surface_p, 1.0, 1.0);
     double variance_v2 = doubt_v2 + square(over_soc(tick->tuning->ocv_error_v, soc)) + 0.5 * square(hysteresis_v);
     /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
-    return fast_exp(-6.5 * fast_log(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2))) / sqrt(variance_v2);
+    return fast_exp(-6.5 * fast_log(1.0 + square(readings->voltage_v[cell] - expected_v) / (12.0 * variance_v2))) /
+           sqrt(variance_v2);
 }
 
 void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings, double soc,
@@ -158,7 +160,8 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     filter->innovation_v[cell] = 0.0;
 
     bms_wear wear = bms_spkf_wear(filter, cell, model);
-    double doubt_v2 = transient_v2 + square(tuning->level_error_v) + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) + square(tuning->voltage_noise_v);
+    double doubt_v2 = transient_v2 + square(tuning->level_error_v) + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) +
+                      square(tuning->voltage_noise_v);
     double total = 0.0, first_moment = 0.0, second_moment = 0.0, believed = 0.0, belief_total = 0.0;
     for (int point = 0; point < SEED_POINTS; point++) {
         double at = point / (SEED_POINTS - 1.0);

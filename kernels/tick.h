@@ -48,8 +48,8 @@ typedef struct {
     double lagged_v, usual_drop_v;                      /* roughly: the lags and diffusion now; every drop, lately */
     double weather_error_v;                             /* what temperature adds to the open-circuit curve's error */
     double doubt;                                       /* 1, or more at temperatures that the file has not seen */
-    double soc; /* the pack's, at the last tick */
-    double recent_a; /* the current over the last half minute */
+    double soc;                                         /* the pack's, at the last tick */
+    double recent_a;                                    /* the current over the last half minute */
     double offset_a;                                    /* already taken off the current that drives the lags */
 } bms_moment;
 

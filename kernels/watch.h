@@ -27,12 +27,12 @@ enum {
 typedef struct {
     double rested_v; /* the latest trusted reading, with the expected drop added back */
     double raw_v, heard_at_s;
-    double jump_v;                           /* of the latest reading, against the other cells' */
-    double drop_low_v, drop_high_v;          /* the range of the expected drop since the reading last changed */
+    double jump_v;                  /* of the latest reading, against the other cells' */
+    double drop_low_v, drop_high_v; /* the range of the expected drop since the reading last changed */
     double apart[BMS_APART_STATES], apart_covariance[BMS_APART_STATES][BMS_APART_STATES];
-    double first_apart_v, apart_v;           /* from the median cell: when the sum was first compared, and lately */
+    double first_apart_v, apart_v;             /* from the median cell: when the sum was first compared, and lately */
     double raw_c, heard_c_at_s, others_then_c; /* the last: the pack's temperature when this reading last changed */
-    double excess_k, own_excess_k, surge_k;  /* rise beyond what the load explains: absolute, relative and violent */
+    double excess_k, own_excess_k, surge_k;    /* rise beyond what the load explains: absolute, relative and violent */
 } bms_cell_watch;
 
 typedef struct {

@@ -2,7 +2,7 @@
 #include "model_terms.h"
 
 #define ROUGH_SHARE 0.3 /* of the curve's error, too narrow for the knots to follow */
-#define END_WEIGHT 2e5 /* on the square of an SOC beyond 0..1 */
+#define END_WEIGHT 2e5  /* on the square of an SOC beyond 0..1 */
 #define END_SOC 0.15
 #define NUDGE 0.002
 #define SLOPE_SPAN 0.004
@@ -16,7 +16,8 @@ static double slope_v(const bms_electrode *electrode, double theta)
 static double cathode_ah(const bms_balance *balance, const bms_window_row *row, const bms_window_row *last,
                          const double *unknown)
 {
-    return unknown[BMS_FIT_THETA_P] * balance->positive_ah + (1.0 + unknown[BMS_FIT_GAIN]) * (row->charge_ah - last->charge_ah) -
+    return unknown[BMS_FIT_THETA_P] * balance->positive_ah +
+           (1.0 + unknown[BMS_FIT_GAIN]) * (row->charge_ah - last->charge_ah) -
            unknown[BMS_FIT_OFFSET] * (row->time_s - last->time_s) / SECONDS_PER_HOUR;
 }
 
@@ -36,8 +37,8 @@ static double row_voltage_v(const bms_model *model, const bms_tuning *tuning, co
     double soc = (balance->theta_p_empty * balance->positive_ah - in_cathode_ah) / balance->capacity_ah;
 
     rates rate = rates_at(model, reading.inside_c);
-    double prompt_v = prompt_drop_v(rate, current_a, over_soc(model->ohmic_ohm, soc), surface_n, surface_p, 1.0 / unknown[BMS_FIT_NEGATIVE],
-                                    1.0 / unknown[BMS_FIT_POSITIVE]);
+    double prompt_v = prompt_drop_v(rate, current_a, over_soc(model->ohmic_ohm, soc), surface_n, surface_p,
+                                    1.0 / unknown[BMS_FIT_NEGATIVE], 1.0 / unknown[BMS_FIT_POSITIVE]);
     double lagged_v = lagged_drop_v(model, moment->lag_a, soc), hysteresis_v = over_soc(model->hysteresis_v, soc);
     double slope_n_v = slope_v(&model->negative, surface_n), slope_p_v = slope_v(&model->positive, surface_p);
     double curve_error_v = over_soc(tuning->ocv_error_v, soc);
@@ -126,9 +127,9 @@ static void cell_normal(const bms_model *model, const bms_tuning *tuning, const 
         if (isnan(reading.voltage_v))
             continue;
         double by[BMS_FIT_UNKNOWNS], variance_v2;
-        double error_v = row_voltage_v(model, tuning, &balance, &rows[index], last, reading, unknown,
-                                       by, &variance_v2) -
-                         reading.voltage_v;
+        double error_v =
+            row_voltage_v(model, tuning, &balance, &rows[index], last, reading, unknown, by, &variance_v2) -
+            reading.voltage_v;
         double per_v2 = 1.0 / (variance_v2 * noise), root = sqrt(1.0 + square(error_v / SOFT_LIMIT) * per_v2);
         double weight = per_v2 / root;
         normal->cost += 2.0 * square(SOFT_LIMIT) * (root - 1.0);
@@ -153,6 +154,6 @@ void bms_window_normals(const bms_model *model, const bms_tuning *tuning, const 
 {
     for (int cell = 0; cell < cells; cell++)
         if (noise[cell] > 0.0)
-        cell_normal(model, tuning, rows, row_count, readings + cell, cells, unknowns + cell * BMS_FIT_UNKNOWNS,
-                    noise[cell], &normals[cell]);
+            cell_normal(model, tuning, rows, row_count, readings + cell, cells, unknowns + cell * BMS_FIT_UNKNOWNS,
+                        noise[cell], &normals[cell]);
 }

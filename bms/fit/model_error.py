@@ -52,7 +52,6 @@ def model_error(cell: Cell, traces: Sequence[Trace], identified: set[str], sizes
     low_c, high_c = np.percentile(temperatures_c, [1, 99] if TEMPERATURE in identified else [40, 60])
     return ModelError(
         ocv_v=tuple(ocv_v.tolist()),
-        soc=0.003,
         floor_v=0.001,
         fast=share(fast_v, drop_v, RESISTANCE, prior.fast, 0.02),
         polarisation=share(middle_v, 0.5 * mean_drop_v, RELAXATION, prior.polarisation, 0.05),
