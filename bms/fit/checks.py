@@ -16,7 +16,7 @@ MOST_SWING = 2.0  # of the rated capacity
 LFP_BELOW_V = 3.7
 MOST_TYPICAL_V, POOR_RMS_V = 0.06, 0.05
 MOST_OVERRUN = 0.25  # of SOC, past full or empty
-POSSIBLE_SHARES, USUAL_SHARES = (0.4, 1.6), (0.7, 1.15)  # of the rated capacity
+POSSIBLE_SHARES, USUAL_SHARES = (0.5, 1.6), (0.7, 1.15)  # of the rated capacity
 MOST_RELAXED_V = 0.1
 LEAST_OHM_AH = 0.01
 
