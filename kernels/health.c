@@ -75,12 +75,12 @@ static bms_amounts by_electrodes(const bms_model *model, const bms_block *block,
                        (double[]){variance_n, variance_p, square(smaller(error, UNKNOWN_WEAR))});
 }
 
-/* The filter takes the electrodes to be whole, and what they may have lost would pass for lithium. */
+/* The filter takes the electrodes to be whole, so what they lose passes for lithium, and short of empty it lags. */
 static bms_amounts by_lithium(const bms_block *block, int cell)
 {
     double amount = block->lithium.state[BMS_LITHIUM_AMOUNT][cell];
     double variance = block->lithium.covariance[BMS_LITHIUM_AMOUNT][BMS_LITHIUM_AMOUNT][cell];
-    variance += square(block->lithium.least_error[cell]) + square(0.4 * (1.0 - amount));
+    variance += square(block->lithium.least_error[cell]) + square(0.8 * (1.0 - amount));
     return independent(1.0, 1.0, amount,
                        (double[]){square(UNKNOWN_WEAR), square(UNKNOWN_WEAR), smaller(variance, square(UNKNOWN_WEAR))});
 }

@@ -6,6 +6,7 @@
 #define REVERSED_STEPS 8.0 /* the count of wrong-way steps that shows a reversed sign; it is held to twice this */
 #define GOOD_STEPS 24.0    /* the credit that a sensor earns, since a voltage read late can also go the wrong way */
 #define STEP_V 0.02        /* a jump of every cell at once, which only a change of current makes */
+#define UNMISTAKABLE_V 1.0
 #define STUCK_STEPS 4.0
 #define STUCK_DROP_V 0.03 /* a reading that does not follow this much change of load is stuck */
 #define JUMP_V 0.2        /* no cell moves this far against the others between two readings */
@@ -32,18 +33,32 @@ static double sampled_mean_v(const bms_setup *setup, const double *voltages_v)
     return 0.25 * sum_v;
 }
 
+/* A leap of current that would have moved the voltage by a large part of a volt, and did not, never flowed. */
+static int went_unanswered(bms_pack *pack, double current_a, double mean_v)
+{
+    bms_pack_watch *watch = &pack->shared->watch;
+    double cell_ohm = pack->estimate->resistance_ohm / (pack->setup->cells * pack->setup->cells_per_reading);
+    double expected_v = fabs(current_a - watch->raw_a) * cell_ohm;
+    int unanswered = watch->mean_v > 0.0 && pack->shared->time_s - watch->paired_at_s <= LONGEST_PAIR_S &&
+                     expected_v > UNMISTAKABLE_V && fabs(mean_v - watch->mean_v) < 0.1 * expected_v;
+    if (unanswered)
+        watch->paired_at_s = pack->shared->time_s;
+    return unanswered;
+}
+
 double bms_screen_current(bms_pack *pack, const bms_inputs *inputs)
 {
     bms_pack_watch *watch = &pack->shared->watch;
     double capacity_ah = pack->setup->model.fresh.capacity_ah, current_a = inputs->current_a;
     int heard = !isnan(current_a), plausible = within(fabs(current_a), 0.0, LARGEST_C_RATE * capacity_ah);
+    double own_a = inputs->voltage_currents_a[0], mean_v = sampled_mean_v(pack->setup, inputs->voltages_v);
+    plausible = plausible && !went_unanswered(pack, own_a, mean_v);
     notice(pack, WHOLE_PACK, BMS_CURRENT_STALE, !heard && pack->shared->heard_s > 0.0, pack->shared->unknown_current_s);
     if (heard)
         notice(pack, WHOLE_PACK, BMS_CURRENT_IMPLAUSIBLE, !plausible, current_a);
     if (!plausible)
         return NAN;
 
-    double own_a = inputs->voltage_currents_a[0], mean_v = sampled_mean_v(pack->setup, inputs->voltages_v);
     if (!isnan(mean_v) && isfinite(own_a)) {
         double step_a = own_a - watch->raw_a, step_v = mean_v - watch->mean_v;
         int paired = watch->mean_v > 0.0 && pack->shared->time_s - watch->paired_at_s <= LONGEST_PAIR_S;

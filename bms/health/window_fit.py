@@ -26,6 +26,7 @@ CURVE_VOTES = 0.2  # the weight of the file's own figure for the curve's error
 SLOW_TEST_C = 0.25  # a current that is steady and well below this comes from a tester, whose zero can be trusted
 SOC_BINS, SEEN_CYCLES = 20, 50.0  # which parts of the SOC range have been seen, and for how long that counts
 MOST_RELIEF_PER_BIN = 3.0
+FORGOTTEN_THETA = 100.0
 GAIN_ERROR, GAIN_ERROR_PER_K = 0.001, 0.003  # a cell colder than 15 °C holds less, and that is no wear
 LARGEST_OFFSET = 3.0  # standard deviations
 GOOD_SENSOR_SHARE = 0.3
@@ -96,7 +97,7 @@ def fit_window(setup: Structs, window: Window, memory: Memory, other_starts: lis
     remembered = fit.remember(unknowns, normals)
     for new, old in zip(remembered[:-1], memory[:-1], strict=True):
         new[~sound] = old[~sound]
-    return Solution(unknowns, np.linalg.inv(fit.information(normals)), remembered, sound)
+    return Solution(unknowns, np.linalg.inv(fit.information(normals)).astype(float), remembered, sound)
 
 
 class _Fit:
@@ -162,7 +163,7 @@ class _Fit:
         pull = _times(information, unknowns) - normals["gradient"]
         passing_prior, lasting = self._prior[:, PASSING, PASSING].copy(), slice(LASTING)
         # The SOC filter knows no better than these same windows, so its stoichiometry must not count again and again.
-        passing_prior[:, lib.BMS_FIT_THETA_P - LASTING, lib.BMS_FIT_THETA_P - LASTING] *= 1e-2
+        passing_prior[:, lib.BMS_FIT_THETA_P - LASTING, lib.BMS_FIT_THETA_P - LASTING] /= FORGOTTEN_THETA
         through = information[:, lasting, PASSING] @ np.linalg.inv(information[:, PASSING, PASSING] + passing_prior)
         passing_pull = pull[:, PASSING] + _times(passing_prior, self.prior_mean[:, PASSING])
         return Memory(

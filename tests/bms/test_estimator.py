@@ -70,7 +70,7 @@ def test_a_cell_that_is_never_heard_does_not_hold_the_pack_back():
 
 @pytest.mark.parametrize("spike_v", [-0.6, 0.6])
 def test_an_outlier_is_refused_and_only_adds_doubt(spike_v):
-    log = log_of(0.7, pulses(400, 2.0, 3.0))
+    log = log_of(0.7, pulses(400, 2.0, 3.0), 2.0)  # slow enough for every row to be fused
     spiked, missing = log.voltages_v.copy(), log.voltages_v.copy()
     spiked[[200, 250, 251]] += spike_v
     missing[[200, 250, 251]] = np.nan
@@ -262,7 +262,7 @@ def test_a_voltage_is_fused_against_the_current_of_its_own_moment():
         string.step(1.0, 1.0)
         string.step(0.0, moment_a)
         estimate = estimator.step(1.0, 1.0, string.voltages_v, string.temperatures_c, voltage_currents_a=[moment_a])
-    assert estimate.model_voltage_v == pytest.approx(string.voltages_v[0], abs=0.002)
+    assert estimate.voltage_error_v == pytest.approx(0.0, abs=0.002)
     assert estimate.soc == pytest.approx(string.soc[0], abs=0.005)
 
 

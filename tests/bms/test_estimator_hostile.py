@@ -79,9 +79,6 @@ def test_a_stuck_voltage_under_a_current_that_never_ends(cell, current_a):
     run_sanely(Estimator(builtin(cell)), np.full(100, 120.0), np.full(100, current_a), np.full(100, 3.3))
 
 
-TRUSTED = pytest.mark.xfail(reason="a false current below 100C is counted, and the curve's error takes the blame")
-
-
 @pytest.mark.parametrize(
     ("column", "value", "rows"),
     [
@@ -92,8 +89,8 @@ TRUSTED = pytest.mark.xfail(reason="a false current below 100C is counted, and t
         ("current_a", 0.0, 30),
         ("current_a", 1e4, 30),
         ("current_a", 100.0, 1),
-        pytest.param("current_a", -490.0, 3, marks=TRUSTED),
-        pytest.param("current_a", 100.0, 30, marks=TRUSTED),
+        ("current_a", -490.0, 3),
+        ("current_a", 100.0, 30),
     ],
 )
 def test_an_hour_after_false_readings_the_bounds_hold_again(column, value, rows):

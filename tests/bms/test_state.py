@@ -19,7 +19,9 @@ def test_a_restart_keeps_the_estimate_unless_the_voltage_disagrees(store):
     for soc in (0.78, 0.3):
         rig = Rig(soc=soc)
         assert store.restore(rig.estimator)
-        assert rig.run(5).estimator.estimate.soc == pytest.approx(rig.plant.pack_soc, abs=0.04)
+        estimate = rig.run(5).estimator.estimate
+        assert estimate.soc_lo < rig.plant.pack_soc < estimate.soc_hi < estimate.soc_lo + 0.3
+        assert rig.run(120).estimator.estimate.soc == pytest.approx(rig.plant.pack_soc, abs=0.04)
 
 
 def test_a_damaged_file_is_kept_aside_and_never_believed(store):

@@ -13,9 +13,9 @@ from bms.native import Structs, ffi, lib
 
 N, P, GAIN_N, GAIN_P = lib.BMS_THETA_N, lib.BMS_THETA_P, lib.BMS_GAIN_N, lib.BMS_GAIN_P
 OFFSET, OHMIC, LAGGED = lib.BMS_OFFSET, lib.BMS_OHMIC, lib.BMS_LAGGED
-HYSTERESIS, SLOW, TRANSIENT = lib.BMS_HYSTERESIS, lib.BMS_SLOW, lib.BMS_TRANSIENT
+HYSTERESIS, SLOW, TRANSIENT, LEVEL = lib.BMS_HYSTERESIS, lib.BMS_SLOW, lib.BMS_TRANSIENT, lib.BMS_LEVEL
 UPPER = np.triu_indices(lib.BMS_STATES)
-ERRORS = np.array([0.02, 0.012, 0.01, 0.01, 0.03, 0.2, 0.2, 0.3, 0.8, 0.004])
+ERRORS = np.array([0.02, 0.012, 0.01, 0.01, 0.03, 0.2, 0.2, 0.3, 0.8, 0.004, 0.006])
 # The numbers that spkf.c does not name.
 BRANCH_ERROR, BRANCH_FADING = 0.15, 3.0
 REACH_SHARE, LEAST_REACH = 0.7, 0.005
@@ -32,7 +32,7 @@ class Filter(Structs):
         rng, self.fields = np.random.default_rng(seed), self.array[0]
         for lane, soc in enumerate(np.linspace(0.06, 0.97, LANES)):
             lib.bms_spkf_reset(self.c, lane, tick.c, 0.02)
-            mean = np.array([*ref.thetas(FRESH, soc), 1, 1, 0, 0, 0, 0, 0, 0]) + 0.3 * ERRORS * rng.normal(size=10)
+            mean = np.array([*ref.thetas(FRESH, soc), 1, 1, *7 * [0]]) + 0.3 * ERRORS * rng.normal(size=len(ERRORS))
             self.fields["state"][:, lane] = mean
             self.fields["covariance"][:, lane] = ref.random_covariance(rng, ERRORS)[UPPER]
         self.fields["misfit"], self.fields["slow_v"] = rng.uniform(0.3, 3, LANES), rng.uniform(0.01, 0.08, LANES)
@@ -76,6 +76,7 @@ def time_update(tick, mean, covariance):
         (GAIN_N, tuning.capacity_error, span.travel / tuning.wear_travel),
         (GAIN_P, tuning.capacity_error, span.travel / tuning.wear_travel),
         (OFFSET, tuning.offset_a, span.dt_s / tuning.offset_drift_s),
+        (LEVEL, tuning.level_error_v, span.dt_s / tuning.offset_drift_s),
         (OHMIC, doubt * tuning.ohmic_error, span.travel / tuning.resistance_travel),
         (LAGGED, doubt * tuning.lagged_error, span.travel / tuning.resistance_travel),
     ]:
@@ -137,7 +138,14 @@ def measurement_update(tick, mean, covariance, misfit, last_slow_v, current_a, d
         resting_v = points.mean_v + points.slopes_v @ (surfaces(tick, x) - surfaces(tick, mean))
         drop_v = prompt_v + x[OHMIC] * file_ohm * current_a + (1 + x[LAGGED]) * lagged_v
         drop_v -= file_ohm * x[OFFSET] + tuning.lagged_ohm * (x[OFFSET] - moment.offset_a)
-        return resting_v + ref.resting_shift_v(CELL, soc, branch, AT_C) - drop_v + slow_v * x[SLOW] + x[TRANSIENT]
+        return (
+            resting_v
+            + ref.resting_shift_v(CELL, soc, branch, AT_C)
+            - drop_v
+            + slow_v * x[SLOW]
+            + x[TRANSIENT]
+            + x[LEVEL]
+        )
 
     by = ref.jacobian(voltage_v, mean, 1e-3)
     fast_v2 = tuning.fast_floor_v**2 + (tuning.fast_error * moment.doubt) ** 2 * (prompt_v**2 + lagged_v**2)
@@ -184,7 +192,9 @@ def test_measurement_update_with_refused_and_missing_readings(seed):
     lib.bms_spkf_step(spkf.c, tick.c, readings(CELL, [each.reading_v for each in expected], currents_a), 0.0)
     for lane, each in enumerate(expected):
         spkf.assert_is(lane, *each.belief)
-        assert spkf.fields["expected_v"][lane] == pytest.approx(0 if lane == missing else each.expected_v, abs=1e-8)
+        assert spkf.fields["innovation_v"][lane] == pytest.approx(
+            0 if lane == missing else each.reading_v - each.expected_v, abs=1e-8
+        )
     assert np.flatnonzero(spkf.fields["refusals"]).tolist() == refused
 
 
@@ -252,11 +262,11 @@ def test_counting_past_full_or_empty_makes_no_lithium(charge_ah):
 
 
 def test_a_known_offset_leaves_no_error_in_the_predicted_voltage():
-    def predicted_v(offset_a):
+    def error_v(offset_a):
         estimator = Estimator(CELL, soc0=0.5)
         estimator.step(0.0, 0.0, CELL.ocv_v([0.5]))
         estimator._blocks.array["soc"]["state"][0, OFFSET, 0] = offset_a
         estimator.run(np.full(3000, 1.0), np.full(3000, offset_a), np.full(3000, np.nan))
-        return estimator.step(1.0, offset_a, CELL.ocv_v([0.5])).model_voltage_v
+        return estimator.step(5.0, offset_a, CELL.ocv_v([0.5])).voltage_error_v
 
-    assert predicted_v(0.1) == pytest.approx(predicted_v(0.0), abs=5e-4)
+    assert error_v(0.1) == pytest.approx(error_v(0.0), abs=5e-4)

@@ -76,9 +76,12 @@ class Problem:
             - ref.ocp_v(cell.negative, at_n)
             + ref.resting_shift_v(cell, soc, moment["hysteresis_branch"], AT_C)
             - ref.prompt_v(cell, current_a, soc, at_n, at_p, AT_C, x[lib.BMS_FIT_NEGATIVE], x[lib.BMS_FIT_POSITIVE])
-            - ref.lagged_v(cell, moment["lag_a"].T, soc) * (1 + x[lib.BMS_FIT_LAGGED])
+            - ref.lagged_v(cell, moment["lag_a"].T, soc)
+            - ref.lagged_v(cell, moment["lag_a"].T, 0.5) * x[lib.BMS_FIT_LAGGED]
             - x[lib.BMS_FIT_OHMIC] * tuning.ohmic_ohm * moment["resistance_factor"] * current_a
-            + curve_v * np.interp(soc, np.linspace(0, 1, lib.BMS_CURVE_KNOTS), x[CURVE])
+            + curve_v
+            * np.clip(soc / C.END_SOC, 0, 1) ** 2
+            * np.interp(soc, np.linspace(0, 1, lib.BMS_CURVE_KNOTS), x[CURVE])
             + x[lib.BMS_FIT_HYSTERESIS] * np.hypot(hysteresis_v, curve_v) * (moment["hysteresis_branch"] - 1)
             + x[lib.BMS_FIT_BRANCH] * unknown_branch_v * rows["unsettled"]
             + x[lib.BMS_FIT_BIAS]

@@ -26,6 +26,8 @@ MOMENT = {
     "weather_error_v": 0.002,
     "doubt": 1.2,
     "offset_a": 0.01,
+    "recent_a": 0.4,
+    "soc": 0.5,
 }
 SPAN = {
     "dt_s": 20.0,

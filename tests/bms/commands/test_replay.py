@@ -65,8 +65,9 @@ def test_the_health_history_survives_a_restart(tmp_path, capsys):
         lines.append(f"{30 * step},{current_a},{plant.voltages_v[0]:.4f}")
     (tmp_path / "log.csv").write_text("\n".join(lines))
     command = [tmp_path / "log.csv", "--cell", "lg-m50", "--state", tmp_path / "kept"]
-    [first], (kept, second) = (summary(capsys, *command)["history"] for _ in range(2))
-    assert kept == first
+    before, after = (summary(capsys, *command)["history"] for _ in range(2))
+    assert after[: len(before)] == before
+    first, second = before[-1], after[-1]
     assert tuple(second) == FIELDS
     assert second["cycles"] > first["cycles"] + 2
     assert second["lli"] == pytest.approx(0.1, abs=0.015)

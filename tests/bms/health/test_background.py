@@ -32,6 +32,7 @@ def test_the_loop_goes_on_while_a_fit_is_out_and_the_fit_sees_its_window_unchang
     [(window, readings, theta_p)] = seen
     assert (window.readings.tobytes(), window.theta_p.tobytes()) == (readings, theta_p)
 
+    points = len(rig.estimator.health.history)
     released.clear()
     for _ in range(100):  # The closed window goes out, and the next one starts to fill.
         rig.plant.step(30.0, 1.0)
@@ -40,7 +41,7 @@ def test_the_loop_goes_on_while_a_fit_is_out_and_the_fit_sees_its_window_unchang
     rig.estimator.health.finish()
     window, readings, _ = seen[1]
     assert window.readings.tobytes() == readings
-    assert len(rig.estimator.health.history) == 1
+    assert len(rig.estimator.health.history) == points + 1
 
 
 def singular(solution):

@@ -64,16 +64,17 @@ def test_bounds_widen_with_wear_and_with_what_is_unseen():
 
 
 @pytest.mark.parametrize("measured", [1.0, 0.95, 0.92, 0.8])
-def test_credence_is_the_posterior_probability_of_wear(measured):
+def test_credence_is_the_posterior_probability_of_wear(measured, monkeypatch):
     """Savage and Dickey's ratio is exact for a file without error."""
     noise, data, fresh = random_covariance(np.random.default_rng(3), [0.03] * 3), np.full(3, measured), np.ones(3)
     gain = WEAR_COVARIANCE @ inv(WEAR_COVARIANCE + noise)
     found = Gaussian((fresh + gain @ (data - fresh))[None], (WEAR_COVARIANCE - gain @ WEAR_COVARIANCE)[None])
     worn = combine.WORN_ODDS * multivariate_normal(fresh, WEAR_COVARIANCE + noise).pdf(data)
     expected = worn / (worn + multivariate_normal(fresh, noise).pdf(data))
-    assert credence(found, WEAR_COVARIANCE, 1e-7, 1.0)[0] == pytest.approx(expected)
+    monkeypatch.setattr(combine, "FRESH_ERROR", 1e-7)
+    assert credence(found, WEAR_COVARIANCE, 1.0)[0] == pytest.approx(expected)
 
 
 def test_slight_wear_is_believed_only_when_measured_over_the_whole_range():
-    assert credence(one(0.99, 0.002), WEAR_COVARIANCE, 0.02, 0.5)[0] < 0.05
-    assert 0.95 < credence(one(0.99, 0.002), WEAR_COVARIANCE, 0.02, 0.0)[0] <= 1
+    assert credence(one(0.99, 0.002), WEAR_COVARIANCE, 0.5)[0] < 0.05
+    assert 0.95 < credence(one(0.99, 0.002), WEAR_COVARIANCE, 0.0)[0] <= 1

@@ -65,7 +65,9 @@ def test_remembering_marginalises_the_passing_unknowns(cycled):
     memory = fit.remember(at, normals)
     for cell in range(2):
         passing = by[cell, :, LASTING:]
-        scatter = np.eye(60) + passing @ inv(fit._prior[cell, LASTING:, LASTING:]) @ passing.T
+        spread = inv(fit._prior[cell, LASTING:, LASTING:])
+        spread[0, 0] *= window_fit.FORGOTTEN_THETA
+        scatter = np.eye(60) + passing @ spread @ passing.T
         weighted = by[cell, :, :LASTING].T @ inv(scatter)
         pull = weighted @ (data[cell] - passing @ fit.prior_mean[cell, LASTING:])
         assert_allclose(
@@ -107,7 +109,6 @@ def test_the_lithium_filter_finds_lost_lithium_from_cycles_that_reach_empty():
     assert estimate.lli_lo < 0.12 < estimate.lli_hi
 
 
-@pytest.mark.xfail(reason="short of empty it learns more slowly than its bounds narrow")
 def test_the_lithium_filters_bounds_hold_short_of_empty():
     estimate = lithium_filter_after(0.9)
     assert estimate.lli_lo < 0.12 < estimate.lli_hi
