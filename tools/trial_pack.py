@@ -99,6 +99,9 @@ class TrialPack:
             run.cells.array["added_ohm"] = added_ohm
             lib.bms_balance_solve(run.model.c, ffi.addressof(run.cells.c[0].balance))
 
+    def set_short(self, index: int, ohm: float) -> None:
+        self._runs[index].cells.array["short_siemens"] = 1 / ohm
+
     @property
     def capacity_ah(self) -> Floats:
         return np.array([run.cells.c[0].balance.capacity_ah for run in self._runs])
