@@ -28,6 +28,7 @@ _METHODS = {
     "interconnected-spkf": lib.BMS_INTERCONNECTED_SPKF,
     "lithium-ekf": lib.BMS_LITHIUM_EKF,
     "event-fit": lib.BMS_EVENT_FIT,
+    "interval": lib.BMS_DEFAULT,  # It replaces the SOC, not the health.
 }
 ESTIMATORS = tuple(_METHODS)
 MAX_SERIES: int = lib.BMS_MAX_CELLS
@@ -74,6 +75,7 @@ class Estimator:
 
         blocks = -(-self._count // lib.BMS_LANES)
         self._setup = _setup(self.cell, _METHODS[estimator], self._count, series // self._count)
+        self._setup.c[0].interval = estimator == "interval"
         configure(self._setup.c[0], self.cell, limits or Limits(), protection or Protection())
         self._shared, self._blocks = Structs("bms_shared"), Structs("bms_block", blocks)
         self._results = np.zeros((PACK_LAYOUT.itemsize + blocks * CELL_LAYOUT.itemsize) // 8)

@@ -65,6 +65,8 @@ static void seed(const bms_setup *setup, bms_block *block, int cell, const bms_t
                       bms_spkf_variance(&block->soc, cell, BMS_THETA_P));
     bms_bank_place(&block->bank, cell, charge.soc[cell], charge.soc_variance[cell]);
     block->believed.soc[cell] = charge.soc[cell];
+    if (setup->interval)
+        bms_interval_start(&block->interval, cell, &block->believed, charge.soc_variance[cell]);
     block->negative[cell].anchor_variance = block->positive[cell].anchor_variance = 0.0;
     block->belief_variance[cell] = 0.0;
     block->started[cell] = 1.0;
@@ -128,6 +130,8 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
     bms_lithium_step(&block->lithium, tick, &trusted, waiting ? 0.0 : LITHIUM_INTERVAL_S);
     bms_bank_step(&block->bank, tick, &trusted, waiting ? 0.0 : BANK_INTERVAL_S, &setup->conditions,
                   &pack->shared->bank_history, &block->believed);
+    if (setup->interval)
+        bms_interval_step(&block->interval, tick, &trusted, &block->believed, block->resistance.added);
     recognise_full(setup, block, tick, readings, pack->shared->trend_a);
 
     const bms_spkf *filter = soc_filter(setup, block);

@@ -6,6 +6,7 @@
 #include "bank.h"
 #include "event.h"
 #include "governor.h"
+#include "interval.h"
 #include "lithium.h"
 #include "resistance.h"
 #include "spkf.h"
@@ -31,6 +32,7 @@ typedef struct {
     bms_protection protection;
     bms_constraints constraints;
     bms_method method;
+    int interval;          /* whether the interval observer runs, and its SOC is published */
     int cells;             /* that are measured */
     int cells_per_reading; /* more than 1 where only the pack's voltage is known */
 } bms_setup;
@@ -69,6 +71,8 @@ typedef struct {
     bms_resistance resistance;
     bms_event event[BMS_LANES];
     bms_bank bank;
+    bms_interval interval;
+    bms_lanes published_soc; /* when the estimators last ran */
     bms_bank_cells believed;
     bms_health health;
     bms_pace pace;
@@ -96,6 +100,7 @@ typedef struct {
     double capacity_ah, soh, soh_lo, soh_hi, resistance_ohm;
     double lli, lli_lo, lli_hi, lam_n, lam_n_lo, lam_n_hi, lam_p, lam_p_lo, lam_p_hi, theta_n, theta_p;
     double p_healthy, p_aged, p_over_discharged, p_over_charged, p_unknown;
+    double p_own_1, p_own_2, p_own_3, p_own_4;
     double energy_wh, time_to_empty_s, time_to_full_s, full_charge_wanted;
     double usable_capacity_ah, imbalance_ah, weakest_cell, limiting_cell;
     double cycles, life_cycles, life_cycles_lo, life_cycles_hi;

@@ -40,9 +40,12 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         out->p_over_discharged[cell] = probability[OVER_DISCHARGED][cell];
         out->p_over_charged[cell] = probability[OVER_CHARGED][cell];
         out->p_unknown[cell] = 0.0;
-        block->believed.soc[cell] = soc;
+        block->believed.soc[cell] = block->published_soc[cell] = soc;
         block->believed.offset_a[cell] = filter->state[BMS_OFFSET][cell];
     }
+    if (setup->interval)
+        bms_interval_report(&block->interval, count, &block->believed, block->belief_variance, block->published_soc,
+                            block->soc_margin);
     for (int index = NAMED_CONDITIONS; index <= setup->conditions.count; index++)
         FOR_EACH_CELL(cell, count)
             out->p_unknown[cell] += probability[index][cell];
@@ -102,6 +105,10 @@ static void report_sickest(bms_pack *pack, int sickest)
     pack->estimate->p_over_discharged = cells->p_over_discharged[cell];
     pack->estimate->p_over_charged = cells->p_over_charged[cell];
     pack->estimate->p_unknown = cells->p_unknown[cell];
+    double *own[BMS_MAX_CONDITIONS - NAMED_CONDITIONS] = {&pack->estimate->p_own_1, &pack->estimate->p_own_2,
+                                                          &pack->estimate->p_own_3, &pack->estimate->p_own_4};
+    for (int index = NAMED_CONDITIONS; index < pack->setup->conditions.count; index++)
+        *own[index - NAMED_CONDITIONS] = pack->blocks[sickest / BMS_LANES].bank.probability[index][cell];
 }
 
 void bms_report_estimates(bms_pack *pack)
@@ -176,7 +183,7 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
         int count = cells_in_block(setup, index);
         FOR_EACH_CELL(cell, count) {
             double counted = (charge_ah - block->believed.offset_a[cell] * hours) * block->soc_per_ah[cell];
-            out->soc[cell] = clamp(block->believed.soc[cell] - counted, 0.0, 1.0);
+            out->soc[cell] = clamp(block->published_soc[cell] - counted, 0.0, 1.0);
         }
         FOR_EACH_CELL(cell, count) {
             out->soc_lo[cell] = larger(out->soc[cell] - block->soc_margin[cell], 0.0);
