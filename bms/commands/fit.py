@@ -5,6 +5,7 @@ The logs are any mix of slow tests, pulse tests and ordinary use. What they cann
 examples: bms fit slow.csv drive.csv --chemistry nmc --capacity 5 --v-min 2.5 --v-max 4.2 --out cell.toml
           bms fit cell.json --out cell.toml
           bms fit --ocv ocv.csv --chemistry lfp --capacity 280 --out cell.toml
+          bms fit swollen.csv --cell cell.toml --condition swollen --out both.toml
 """
 
 import argparse
@@ -14,11 +15,12 @@ from dataclasses import replace as replace_field
 from importlib.util import find_spec
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from bms.bpx import load_bpx
 from bms.bpx_fields import is_bpx
-from bms.cell import CHEMISTRIES, LEAST_AH, MOST_AH, Cell, load_cell
+from bms.cell import CHEMISTRIES, LEAST_AH, MOST_AH, Cell, Condition, load_cell
 from bms.commands.run_flags import number_in, refuse_overwrite
 from bms.commands.table_flags import add_table_arguments, table_options
 from bms.fit.segments import MAX_SEGMENTS, Segment, cut
@@ -44,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--v-max", type=volts, metavar="V", help="the upper voltage limit (default: the chemistry's)")
     add("--cell", help="start from this BPX file, cell file or built-in cell, in place of the chemistry's")
     add("--ocv", type=Path, metavar="FILE", help="a table of SOC and open-circuit voltage")
+    add("--condition", metavar="NAME", help="keep --cell as it is, and add the logs' condition to it under this name")
     add("--series", type=int, default=1, metavar="N", help="cells in series, where a file has only the pack's voltage")
     add("--search", choices=SEARCHES, default=SEARCHES[0], help="the last two search globally first, and are slower")
     add("--seed", type=int, default=0, metavar="N", help="of the global searches (default: 0)")
@@ -55,6 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     _sort_inputs(args)
     refuse_overwrite(args.out, [*args.logs, args.cell, args.ocv])
+    if args.condition is not None:
+        return _add_condition(args)
     cell = _template(args)
     # Opened first, so that a wrong path is found before a minute's work.
     with output_file(args.out) as file:
@@ -63,11 +68,35 @@ def run(args: argparse.Namespace) -> int:
         text = replace(cell, name=plain_text(name)).rounded().to_toml()
         cell = Cell.from_toml(text, f"{args.out} is not written")
         file.write(text.encode())
+    _report(args, [*summary, "", *_describe(cell)])
+    return 0
+
+
+def _add_condition(args: argparse.Namespace) -> int:
+    from bms.fit.condition import describe_condition, fit_condition, with_condition  # These need SciPy.
+
+    cell = load_cell(args.cell, args.capacity)
+    try:
+        with_condition(cell, msgspec.convert({"name": args.condition}, Condition))
+    except msgspec.ValidationError:
+        raise InputError(
+            f"--condition: `{args.condition}` is no name; give up to 24 of a-z, 0-9 and _, starting with a letter"
+        ) from None
+    except ValueError as error:
+        raise InputError(f"{args.cell}: {error}") from None
+    with output_file(args.out) as file:
+        fit = fit_condition(cell, _read_segments(args, cell), args.condition, args.seed)
+        cell = replace(with_condition(cell, fit.condition), name=plain_text(args.name or cell.name))
+        file.write(cell.to_toml().encode())
+    _report(args, describe_condition(fit, cell))
+    return 0
+
+
+def _report(args: argparse.Namespace, lines: list[str]) -> None:
     report = sys.stderr if args.out in ("-", "/dev/stdout") else sys.stdout
     encoding = report.encoding or "utf-8"  # A console's code page may lack a character of a file's name.
-    for line in (*summary, "", *_describe(cell)):
+    for line in lines:
         print(plain_text(line).encode(encoding, "replace").decode(encoding), file=report)
-    return 0
 
 
 def _sort_inputs(args: argparse.Namespace) -> None:
@@ -77,6 +106,14 @@ def _sort_inputs(args: argparse.Namespace) -> None:
     if len(cells) + bool(args.cell) > 1:
         raise InputError(f"{cells[-1]}: a fit starts from one BPX or cell file; give only one")
     args.cell = str(cells[0]) if cells else args.cell
+    if args.condition is not None:
+        if not (args.cell and args.logs):
+            raise InputError("--condition: give the sound cell with --cell, and a log of one in that condition")
+        if args.ocv or args.v_min or args.v_max or args.chemistry or args.search == "evolution":
+            raise InputError(
+                "--condition: keeps the cell as it is and searches by particle swarm; "
+                "leave out --ocv, --v-min, --v-max, --chemistry and --search"
+            )
     if not (args.logs or args.cell or args.ocv):
         raise InputError(
             "nothing to fit; give logs, a BPX file or --ocv. A generic cell such as generic-lfp needs no fit"
