@@ -7,7 +7,22 @@ from cffi import FFI
 
 FOLDER = Path("kernels")
 # In order of dependence.
-HEADERS = "model.h tick.h spkf.h awtls.h lithium.h resistance.h event.h window.h bank.h interval.h faults.h watch.h governor.h pack.h".split()  # noqa: SIM905
+HEADERS = [
+    "model.h",
+    "tick.h",
+    "spkf.h",
+    "awtls.h",
+    "lithium.h",
+    "resistance.h",
+    "event.h",
+    "window.h",
+    "bank.h",
+    "interval.h",
+    "faults.h",
+    "watch.h",
+    "governor.h",
+    "pack.h",
+]
 FLAGS = ["-std=c11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 
 
