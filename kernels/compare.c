@@ -129,7 +129,7 @@ static void judge_leaks(bms_pack *pack)
         double leak = watch->apart[BMS_APART_LEAK],
                error = sqrt(watch->apart_covariance[BMS_APART_LEAK][BMS_APART_LEAK]);
         int sure = fabs(leak) > larger(LEAST_LEAK, SURE * error);
-        int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && fabs(sum_v) > tolerance_v;
+        int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && fabs(sum_v) > tolerance_v && explains == WHOLE_PACK;
         int blamed = cell == explains && (sure || fabs(sum_v) > tolerance_v);
         /* No cell gains charge that the others do not. */
         notice(pack, cell, BMS_VOLTAGE_DRIFT, held || blamed || (sure && leak < 0.0),
@@ -195,7 +195,10 @@ static void compare_resistances(bms_pack *pack)
             larger(added_of(pack, cell > 0 ? cell - 1 : 1), added_of(pack, cell < cells - 1 ? cell + 1 : cell - 1));
         double excess = added_of(pack, cell) - larger(middle, beside);
         int loose = excess > larger(LOOSE_SHARE * (1.0 + middle), SURE * sqrt(filter->variance[cell % BMS_LANES]));
-        notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
+        /* Slow kinetics add resistance too, but a joint fits none of the conditions. */
+        const bms_cell_estimates *cells = &pack->cell_estimates[cell / BMS_LANES];
+        int worn = cells->p_healthy[cell % BMS_LANES] + cells->p_unknown[cell % BMS_LANES] < 1.0 - ABUSED;
+        notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !worn && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
                excess * pack->setup->tuning.ohmic_ohm);
     }
 }

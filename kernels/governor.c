@@ -9,6 +9,7 @@
 #define LEAST_THETA 0.002  /* at a particle's surface */
 #define MOST_DEPLETION 0.9 /* of the electrolyte's salt */
 #define COLD_TAPER_K 5.0
+#define RESISTANCE_DOUBT 0.5 /* standard deviations; all of it is laid on the anode, which is already cautious */
 #define SOC_TAPER 0.02
 #define IGNORED_SHARE 0.1
 #define IGNORED_C 0.03
@@ -129,6 +130,8 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
     double bound = charging ? estimates->soc_hi[lane] : estimates->soc_lo[lane];
     double soc = !cautious ? estimates->soc[lane] : charging ? smaller(bound, 1.0 - END_SOC) : larger(bound, END_SOC);
     double surface_c = block->temperature_c[lane], added = block->resistance.added[lane];
+    /* A smooth charge has no steps to learn the resistance from, so the anode is given the benefit of that doubt. */
+    double most_added = added + (cautious ? RESISTANCE_DOUBT * sqrt(block->resistance.variance[lane]) : 0.0);
     candidate cell = {
         .rate = rates_at(&setup->model, smaller(inside_c_of(surface_c, &pack->shared->history), HOTTEST_MODEL_C)),
         .sign = charging ? -1.0 : 1.0,
@@ -136,7 +139,7 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
         .per_ah_n = 1.0 / believed->negative_ah[lane],
         .per_ah_p = 1.0 / believed->positive_ah[lane],
         .added_ohm = added * setup->tuning.ohmic_ohm * tick->moment.resistance_factor,
-        .ageing = 1.0 + larger(added, 0.0),
+        .ageing = 1.0 + larger(most_added, 0.0),
         .core_c = surface_c + pack->shared->history.core_rise_k,
         .now_v = block->last_v[lane],
         .largest_a = limit->current_a[direction],

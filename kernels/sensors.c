@@ -100,16 +100,36 @@ static double compare_sum(bms_pack *pack, const bms_inputs *inputs, double sum_v
     return moved_v;
 }
 
-/* An open sense wire moves voltage from one cell's reading to its neighbour's. */
-static int shares_open_wire(const bms_pack *pack, int cell, double limit_v)
+/* An open sense wire moves voltage from one cell's reading to its neighbour's. No load does that, so the size
+ * that counts does not grow with the load. */
+static int shares_open_wire(const bms_pack *pack, int cell)
 {
     double jump_v = pack->cell_watch[cell].jump_v;
     for (int other = cell - 1; other <= cell + 1; other += 2) {
         double other_v = other >= 0 && other < pack->setup->cells ? pack->cell_watch[other].jump_v : 0.0;
-        if (fabs(other_v) > 0.5 * limit_v && fabs(jump_v + other_v) < 0.3 * fabs(jump_v))
+        if (fabs(jump_v) > JUMP_V && fabs(jump_v + other_v) < 0.3 * fabs(jump_v))
             return 1;
     }
     return 0;
+}
+
+/* How far the cells have moved together since their last readings. */
+static double common_jump_v(const bms_pack *pack, const bms_inputs *inputs, double limit_v)
+{
+    double per_cell = 1.0 / pack->setup->cells_per_reading, all_v = 0.0, tame_v = 0.0;
+    int compared = 0, tame = 0;
+    for (int cell = 0; cell < pack->setup->cells; cell++) {
+        double jump_v = pack->cell_watch[cell].jump_v;
+        if (pack->cell_watch[cell].rested_v == 0.0 ||
+            !plausible_v(&pack->setup->model, inputs->voltages_v[cell] * per_cell) ||
+            (fabs(jump_v) > JUMP_V && (suspected(pack, cell, BIT(BMS_OPEN_WIRE)) || shares_open_wire(pack, cell))))
+            continue;
+        all_v += jump_v;
+        compared++;
+        tame_v += fabs(jump_v) <= limit_v ? jump_v : 0.0;
+        tame += fabs(jump_v) <= limit_v;
+    }
+    return 2 * tame >= compared ? tame_v / larger(tame, 1.0) : all_v / compared;
 }
 
 /* A leap of temperature with a collapse of voltage is a runaway. It destroys the sense wires around it, so the cell
@@ -128,10 +148,10 @@ static void name_runaway(bms_pack *pack, const bms_inputs *inputs, int fallen)
 }
 
 /* Decides about a reading that has jumped against the other cells'. */
-static int believe_jump(bms_pack *pack, int cell, double limit_v, double sum_moved_v)
+static int believe_jump(bms_pack *pack, int cell, double sum_moved_v)
 {
     bms_cell_watch *watch = &pack->cell_watch[cell];
-    int open_wire = shares_open_wire(pack, cell, limit_v);
+    int open_wire = shares_open_wire(pack, cell);
     /* If the pack's own voltage moved with it, the cell really did. */
     int real =
         !open_wire && plausible_v(&pack->setup->model, watch->raw_v) && fabs(sum_moved_v) < 0.3 * fabs(watch->jump_v);
@@ -160,25 +180,22 @@ void bms_screen_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tic
     shared->drop_v = drop_v;
     double limit_v = JUMP_V + 2.0 * (shared->unrest_v + fabs(drop_v));
 
-    double sum_v = 0.0, all_jumps_v = 0.0, tame_jumps_v = 0.0;
-    int compared = 0, tame = 0;
+    double sum_v = 0.0, all_rested_v = 0.0;
+    int known = 0;
     for (int cell = 0; cell < setup->cells; cell++) {
         bms_cell_watch *watch = &pack->cell_watch[cell];
         double voltage_v = inputs->voltages_v[cell] * per_cell,
                own_a = inputs->voltage_currents_a[cell * inputs->current_stride];
         sum_v += isnan(voltage_v) ? (time_s - watch->heard_at_s <= LONGEST_PAIR_S ? watch->raw_v : NAN) : voltage_v;
         trusted_v[cell] = voltage_v + (isfinite(own_a) ? ohm * own_a : drop_v);
+        all_rested_v += watch->rested_v;
+        known += watch->rested_v != 0.0;
         if (isnan(voltage_v) || watch->rested_v == 0.0)
             continue;
         watch->jump_v = trusted_v[cell] - watch->rested_v;
-        if (plausible_v(&setup->model, voltage_v)) {
-            all_jumps_v += watch->jump_v;
-            compared++;
-            tame_jumps_v += fabs(watch->jump_v) <= limit_v ? watch->jump_v : 0.0;
-            tame += fabs(watch->jump_v) <= limit_v;
-        }
     }
-    double common_v = 2 * tame >= compared ? tame_jumps_v / larger(tame, 1.0) : all_jumps_v / compared;
+    double common_v = common_jump_v(pack, inputs, limit_v);
+    double usual_v = all_rested_v / larger(known, 1.0) + common_v;
     double sum_moved_v = setup->cells > 1 ? compare_sum(pack, inputs, sum_v) : NAN;
     int fallen = WHOLE_PACK;
     for (int cell = 0; cell < setup->cells; cell++) {
@@ -204,12 +221,15 @@ void bms_screen_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tic
             continue;
         }
         int stuck = is_stuck(watch, voltage_v, rested_v - voltage_v), believed = 1;
-        int odd = !plausible_v(&setup->model, voltage_v) || (setup->cells > 2 && fabs(watch->jump_v) > limit_v);
+        /* A jump into line with the others is a fault's end, such as that of a wire that was open at the start. */
+        int jumped = fabs(watch->jump_v) > JUMP_V && setup->cells > 2 && fabs(rested_v - usual_v) > 0.5 * JUMP_V &&
+                     (fabs(watch->jump_v) > limit_v || shares_open_wire(pack, cell));
+        int odd = jumped || !plausible_v(&setup->model, voltage_v);
         watch->raw_v = voltage_v;
         watch->heard_at_s = time_s;
         if (odd || stuck || suspected(pack, cell, VOLTAGE_SENSOR_FAULTS)) {
             if (odd) {
-                believed = believe_jump(pack, cell, limit_v, sum_moved_v);
+                believed = believe_jump(pack, cell, sum_moved_v);
             } else {
                 notice(pack, cell, BMS_OPEN_WIRE, 0, 0.0);
                 notice(pack, cell, BMS_VOLTAGE_IMPLAUSIBLE, 0, 0.0);
