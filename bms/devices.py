@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bms.frames import ID_COUNT
+from bms.injection import Scenario
 from bms.model import CellString
 from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
 from bms.ticks import Assembler
@@ -16,6 +17,7 @@ from hal.can_log import can_log_samples
 from hal.can_signals import SignalMap
 from hal.dbc import Dbc
 from hal.errors import InputError
+from hal.follower import Follower
 from hal.interface import Clock, Floats, Frame, Quantity, Sample, Sink, Source, Status
 from hal.load import Load
 from hal.replay import ReplaySource, table_samples
@@ -26,11 +28,13 @@ from hal.virtual import VirtualPack
 Opened = TypeVar("Opened", bound=Source)
 
 _LEAST_SOH = 0.05
+_MISSED_FRAMES, _LEAST_SILENCE_S = 3, 2.0  # after which a virtual charger gives up
 
 
 class Devices(NamedTuple):
     sources: list[Source]
     can_output: Sink[Frame] | None
+    followers: list[Follower]  # of the virtual sources that obey the limits
 
     @property
     def statuses(self) -> list[Status]:
@@ -63,17 +67,21 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
     maps: dict[str, list[SignalMap]] = defaultdict(list)
     settings: dict[str, list[BusSettings]] = defaultdict(list)
     sources: list[Source] = []
+    followers: list[Follower] = []
     for source in pack.sources:
         if isinstance(source, CanSource) and source.bus:
             maps[source.bus].append(signal_map(pack, source))
             settings[source.bus].append(source)
         else:
-            sources.append(_Selection(keep(_open_source(pack, source, clock)), pack.quantities_of(source)))
+            opened = keep(_open_source(pack, source, clock))
+            sources.append(_Selection(opened, pack.quantities_of(source)))
+            if isinstance(opened, VirtualPack) and opened.follower:
+                followers.append(opened.follower)
     if output := pack.output.can:
         settings[output].append(pack.output)
         _check_ids(pack, maps.get(output, []))
     links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
-    return Devices([*sources, *(links[bus] for bus in maps)], links[output] if output else None)
+    return Devices([*sources, *(links[bus] for bus in maps)], links[output] if output else None, followers)
 
 
 def signal_map(pack: Pack, source: CanSource) -> SignalMap:
@@ -124,6 +132,7 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
             f"{pack.path}: virtual: cell {soh.argmin() + 1} has no capacity left, since its electrodes cannot hold "
             "its lithium; lower `lam_n` and `lam_p`, or raise `lli`"
         )
+    silence_s = max(_LEAST_SILENCE_S, _MISSED_FRAMES * max(pack.period_s, pack.output.period_s))
     sensed = VirtualPack(
         plant,
         Load(spec.load, cell.capacity_ah, load_random),
@@ -131,6 +140,8 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
         sensor_random,
         step_s=virtual_step_s(pack),
         temperature_count=temperature_count or spec.temperature_sensors,
+        disturbance=Scenario(spec.fault, plant, cell) if spec.fault else None,
+        follower=Follower(spec.load.lag_s, silence_s) if spec.load.obeys_limits else None,
     )
     return sensed, plant
 

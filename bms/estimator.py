@@ -175,7 +175,14 @@ class Estimator:
         """Everything that has been learnt, ready for JSON."""
         points = [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()]
         arrays = snapshot.encode(self._state())
-        return {"version": SNAPSHOT_VERSION, **self._identity(), "history": points, "arrays": arrays}
+        latched = [event.as_dict() for event in self.faults.active() if event.latches]  # for readers with no estimator
+        return {
+            "version": SNAPSHOT_VERSION,
+            **self._identity(),
+            "history": points,
+            "latched": latched,
+            "arrays": arrays,
+        }
 
     def restore(self, stored: dict[str, Any], *, resume: bool = False) -> None:
         """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC."""

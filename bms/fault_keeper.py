@@ -21,6 +21,11 @@ class FaultKeeper:
         pack.fault_slots, pack.cell_watch, pack.fault_log = self._slots.c, self._watch.c, self._log.c
         self._events: deque[FaultEvent] = deque(maxlen=KEPT_EVENTS)
 
+    @property
+    def time_s(self) -> float:
+        """The pack's running time."""
+        return float(self._pack.shared.time_s)
+
     def active(self) -> list[FaultEvent]:
         """Each with its latest evidence."""
         slots, time_s = self._slots.array, self._pack.shared.time_s

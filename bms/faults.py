@@ -1,7 +1,7 @@
 """The one table of faults: how long a symptom must last, how bad it is, whether it latches, and what it stops."""
 
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from bms.native import ffi
 
@@ -29,7 +29,7 @@ class Fault(NamedTuple):
 
 
 class FaultEvent(NamedTuple):
-    time_s: float  # the pack's running time
+    time_s: float  # the pack's running time, until a run or a replay puts it on its own clock
     fault: Fault
     cell: int  # from 1; 0 if no single cell is to blame
     evidence: float
@@ -38,6 +38,21 @@ class FaultEvent(NamedTuple):
     @property
     def cause(self) -> str:
         return self.fault.cause.format(self.evidence)
+
+    @property
+    def latches(self) -> bool:
+        return self.fault.clear_s is None
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "time_s": self.time_s,
+            "fault": self.fault.name,
+            "raised": self.raised,
+            "severity": self.fault.severity,
+            "cell": self.cell,
+            "cause": self.cause,
+            "evidence": float(f"{self.evidence:.7g}"),
+        }
 
 
 _WIRING = "Check that sensor and its wiring."
@@ -75,7 +90,8 @@ _TABLE = (
     Fault("imbalance", "cell", "warning", 1800, 10, 3600, "none",
           "{:.3g} Ah cannot be used because the cells are out of step", "Balance the pack."),
     Fault("abnormal_heating", "cell", "warning", 10, 3, 300, "stop charge, halve discharge",
-          "the temperature has risen {:.1f} K more than the load explains", "Inspect the pack now; this can precede a fire."),
+          "the temperature has risen {:.1f} K more than the load explains",
+          "Inspect the pack now; this can precede a fire."),
     Fault("thermal_runaway", "cell", "trip", 0, 1, _LATCHED, "stop",
           "the temperature has shot up to {:.0f} C", "Get away from the pack and call the fire service."),
     Fault("cell_abused", "cell", "warning", 600, 10, 1800, "none",
@@ -109,7 +125,8 @@ _TABLE = (
     Fault("temperature_stale", "sensor", "warning", 0, 1, 0, "stop charge, halve discharge",
           "a temperature has not been read for {:.0f} s", _WIRING),
     Fault("limit_ignored", "protection", "warning", 20, 5, 10, "none",
-          "{:.1f} A flows against the published limit", "Check that the inverter listens. Hardware must still protect."),
+          "{:.1f} A flows against the published limit",
+          "Check that the inverter listens. Hardware must still protect."),
 )
 # fmt: on
 _BITS = ffi.typeof("bms_fault").relements

@@ -4,11 +4,15 @@ Others build on it, so a signal never moves or changes meaning. New ones take sp
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from bms.faults import FAULTS
+from bms.safety import REASONS
 
 LAYOUT_VERSION = 1
 DEFAULT_BASE_ID = 0x680  # Clear of the inverter protocols, the common current sensors and CANopen.
@@ -29,6 +33,7 @@ class Signal(NamedTuple):
     meaning: str = ""
     lowest: float = 0
     optional: bool = True
+    words: tuple[str, ...] = ()  # the names of its values, from 0
 
     @property
     def highest_raw(self) -> int:
@@ -56,13 +61,57 @@ HEARTBEAT = Message(
     "BmsHeartbeat",
     0x00,
     (
-        Signal("state", 4, meaning="Degraded means that the current or a voltage has timed out", optional=False),
+        Signal(
+            "state",
+            4,
+            meaning="Degraded means that the current or a voltage has timed out",
+            optional=False,
+            words=STATES,
+        ),
         Signal("layout_version", 4, meaning="Rises when signals are added", optional=False),
         Signal("current_age_s", 8, 0.1, "s", "Age of the newest current reading"),
         Signal("voltage_age_s", 16, 0.1, "s", "Age of the oldest voltage in use"),
         Signal("overruns", 16, meaning="Deadlines missed since the start; wraps", optional=False),
         Signal("counter", 8, meaning="Rises by 1 with each heartbeat; wraps", optional=False),
         Signal("checksum", 8, meaning="CRC-8/SAE-J1850 of bytes 0 to 6", optional=False),
+    ),
+)
+
+
+def _limit_message(id_offset: int, direction: str, horizon: str) -> Message:
+    name = f"{direction}_{horizon}"
+    return Message(
+        f"Bms{direction.title()}Limit{horizon}",
+        id_offset,
+        (
+            Signal(f"{name}_a", 22, 0.002, "A", "The largest current for this long; 0 if unknown", optional=False),
+            Signal(f"{name}_w", 26, 0.1, "W", "The power at that current", optional=False),
+            Signal(f"{name}_reason", 4, meaning="What sets the limit", optional=False, words=REASONS),
+            Signal(f"{name}_cell", 10, meaning="The cell that sets it, from 1; 0 for none", optional=False),
+        ),
+    )
+
+
+LIMIT_MESSAGES = tuple(
+    _limit_message(id_offset, *which)
+    for id_offset, which in enumerate(itertools.product(("charge", "discharge"), ("2s", "10s", "30s")), 0x01)
+)
+FAULT_BITS = Message(
+    "BmsFaults",
+    0x07,
+    tuple(
+        Signal(fault.name, 1, meaning=f"1 while this {fault.severity} is active", optional=False) for fault in FAULTS
+    ),
+)
+FAULT_EVENT = Message(
+    "BmsFaultEvent",
+    0x13,
+    (
+        Signal("event_fault", 8, meaning="Its bit in BmsFaults", optional=False, words=tuple(f.name for f in FAULTS)),
+        Signal("event_cell", 10, meaning="From 1; 0 if no single cell is to blame", optional=False),
+        Signal("event_raised", 1, meaning="Whether it began or ended", optional=False, words=("cleared", "raised")),
+        Signal("event_counter", 13, meaning="Rises by 1 with each event; wraps", optional=False),
+        Signal("event_evidence", 32, 0.0001, meaning="In the unit of the fault's cause", lowest=-200_000),
     ),
 )
 PACK_MESSAGES = (
@@ -182,7 +231,16 @@ SLOW_CELL_MESSAGES = (
     ),
 )
 MESSAGES = sorted(
-    (*PACK_MESSAGES, *SLOW_PACK_MESSAGES, *CELL_MESSAGES, *SLOW_CELL_MESSAGES), key=lambda message: message.id_offset
+    (
+        *LIMIT_MESSAGES,
+        FAULT_BITS,
+        FAULT_EVENT,
+        *PACK_MESSAGES,
+        *SLOW_PACK_MESSAGES,
+        *CELL_MESSAGES,
+        *SLOW_CELL_MESSAGES,
+    ),
+    key=lambda message: message.id_offset,
 )
 
 
@@ -237,8 +295,9 @@ def dbc_text(base_id: int = DEFAULT_BASE_ID) -> str:
             comments.append(f'CM_ SG_ {can_id} {signal.name} "{signal.meaning}";')
             if signal.optional:
                 tables.append(f'VAL_ {can_id} {signal.name} {signal.highest_raw + 1} "not_available" ;')
-    states = " ".join(f'{number} "{name}"' for number, name in enumerate(STATES))
-    tables.append(f"VAL_ {base_id + HEARTBEAT.id_offset} state {states} ;")
+            elif signal.words:
+                words = " ".join(f'{number} "{word}"' for number, word in enumerate(signal.words))
+                tables.append(f"VAL_ {can_id} {signal.name} {words} ;")
     head = [f'VERSION "{LAYOUT_VERSION}"', "", "NS_ :", "", "BS_:", "", "BU_: BMS"]
     return "\n".join([*head, *layouts, "", *comments, "", *tables, ""])
 

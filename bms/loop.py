@@ -3,10 +3,11 @@
 import contextlib
 import math
 import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from bms.estimator import Estimate, Estimator
+from bms.faults import FaultEvent
 from bms.ticks import Assembler, Tick
 from hal.interface import Clock, Source
 
@@ -19,6 +20,8 @@ class Result(NamedTuple):
     tick: Tick
     estimate: Estimate
     overruns: int = 0
+    events: tuple[FaultEvent, ...] = ()  # raised or cleared in this tick
+    active_faults: tuple[FaultEvent, ...] = ()  # with their evidence as of the latest event
 
     @property
     def state(self) -> str:
@@ -67,12 +70,17 @@ def run_loop(
     assembler: Assembler,
     estimator: Estimator,
     consumers: Sequence[Consumer],
+    clear_due: Callable[[], bool] = lambda: False,
 ) -> None:
+    active = tuple(estimator.faults.active())
     for deadline_s in schedule:
         for source in sources:
             assembler.add(source.read(deadline_s))
-        tick = assembler.tick(deadline_s)._replace(adopts_fit=estimator.health.ready)
-        result = Result(tick, estimate_tick(estimator, tick), schedule.overruns)
+        tick = assembler.tick(deadline_s)._replace(adopts_fit=estimator.health.ready, clears_faults=clear_due())
+        estimate = estimate_tick(estimator, tick)
+        if events := tick_events(estimator, tick):
+            active = tuple(estimator.faults.active())
+        result = Result(tick, estimate, schedule.overruns, events, active)
         for consumer in consumers:
             consumer.consume(result)
         if all(source.status.finished for source in sources):
@@ -83,13 +91,20 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
     """The one way from a tick to an estimate, live or replayed."""
     if tick.adopts_fit:
         estimator.health.finish()  # Only a replay can get here before the fit does, and wait.
+    if tick.clears_faults:
+        estimator.faults.clear_latched()
     return estimator.step(
         tick.dt_s,
         tick.current_a,
         tick.voltages_v.new(),
         tick.cell_temperatures_c(estimator.series),
         voltage_currents_a=tick.voltage_currents_a,
+        pack_voltage_v=tick.checking_voltage_v,
     )
+
+
+def tick_events(estimator: Estimator, tick: Tick) -> tuple[FaultEvent, ...]:
+    return tuple(event._replace(time_s=tick.time_s) for event in estimator.faults.take_events())
 
 
 class StopSignals(contextlib.ExitStack):

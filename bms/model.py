@@ -103,6 +103,10 @@ class CellString:
     def add_resistance(self, index: int, ohm: float) -> None:
         self._cells.c[index].added_ohm += ohm
 
+    def shift_soc(self, index: int, change: float) -> None:
+        cell = self._cells.c[index]
+        cell.soc = min(max(cell.soc + change, 0.0), 1.0)
+
     @property
     def anodes_v(self) -> Floats:
         """At the separator."""

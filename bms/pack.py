@@ -10,6 +10,8 @@ from msgspec import Meta
 from bms import toml_file
 from bms.cell import Cell, builtin_names, load_cell
 from bms.frames import DEFAULT_BASE_ID, ID_COUNT
+from bms.injection import Injection
+from bms.pack_limits import PackLimits, PackProtection
 from bms.recipe import Recipe
 from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
@@ -116,6 +118,7 @@ class Virtual(_Table, kw_only=True):
     lam_p: Loss = 0.0
     added_ohm: AddedOhm = 0.0
     aged: list[AgedCells] = []
+    fault: list[Injection] = []
     ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0
     temperature_sensors: Count = 1
     load: LoadSpec = LoadSpec()
@@ -137,6 +140,8 @@ class Pack(_Table, kw_only=True, dict=True):
     voltage_timeout_s: Positive = 60.0
     sources: list[AnySource] = msgspec.field(default_factory=list, name="source")
     output: Output = msgspec.field(default_factory=Output)
+    limits: PackLimits = PackLimits()
+    protection: PackProtection = PackProtection()
     virtual: Virtual = msgspec.field(default_factory=Virtual)
 
     def __post_init__(self) -> None:
@@ -144,6 +149,9 @@ class Pack(_Table, kw_only=True, dict=True):
         for index, aged in enumerate(self.virtual.aged):
             if (number := max(aged.cell_numbers)) > self.series:
                 raise ValueError(f"virtual.aged[{index}].cell_numbers: has {number}; give 1 to {self.series}")
+        for index, injection in enumerate(self.virtual.fault):
+            if injection.index >= self.series:
+                raise ValueError(f"virtual.fault[{index}].cell: is {injection.cell}; give 1 to {self.series}")
         claimed = [name for source in self.sources for name in source.use or ()]
         for name in claimed:
             if claimed.count(name) > 1:
@@ -182,12 +190,20 @@ class Pack(_Table, kw_only=True, dict=True):
 
     def recipe(self, soc0: float | None = None, estimator: str = "default") -> Recipe:
         pack_voltage_only = Quantity.CELLS_V not in self.quantities
-        return Recipe(self.load_cell().to_toml(), self.series, self.parallel, soc0, estimator, pack_voltage_only)
+        cell, protection = self.load_cell(), self.protection.resolved(self.voltage_timeout_s)
+        try:
+            limits = self.limits.resolved(self.parallel)
+            limits.voltages_v(cell)  # Checked here, where the file can be named.
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        return Recipe(
+            cell.to_toml(), self.series, self.parallel, soc0, estimator, pack_voltage_only, limits, protection
+        )
 
     def files(self) -> list[str]:
         """All that it reads, which no output may replace."""
         named = (getattr(source, key, None) for source in self.sources for key in ("dbc", "log"))
-        return [str(self.path), self.cell, *filter(None, [self.virtual.cell, *named])]
+        return [str(self.path), self.cell, *filter(None, [self.virtual.cell, self.limits.profile, *named])]
 
 
 def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
@@ -209,6 +225,8 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
         pack.cell = _beside(path, pack.cell)
     if pack.virtual.cell and pack.virtual.cell not in builtin_names():
         pack.virtual.cell = _beside(path, pack.virtual.cell)
+    if pack.limits.profile:
+        pack.limits = msgspec.structs.replace(pack.limits, profile=_beside(path, pack.limits.profile))
     can_sources = [source for source in pack.sources if isinstance(source, CanSource)]
     if dbc and len({source.dbc for source in can_sources}) != 1:
         raise InputError(f"{path}: --dbc needs a pack whose CAN sources share one DBC; set `dbc` in the file instead")

@@ -1,5 +1,6 @@
 """Sends the loop's results as the frames of `bms.frames`."""
 
+import collections
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,15 @@ from numpy.typing import ArrayLike
 
 from bms import frames
 from bms.estimate import CELL_COLUMNS, COLUMNS
+from bms.faults import FAULTS, FaultEvent
 from bms.loop import Every, Result
 from bms.results import for_display
+from bms.safety import REASONS
 from hal.interface import Frame, Sink
 
 SLOW_PERIOD_S = 1.0
+EVENTS_A_PERIOD = 4
+_WAITING_EVENTS = 1024
 _PACK_COLUMNS = {**{name: name for name in COLUMNS}, "soc": "soc_shown", "soc_raw": "soc"}
 _CELL_COLUMNS = {f"cell_{name}": name for name in CELL_COLUMNS}
 
@@ -55,13 +60,39 @@ class _CellTurns:
         return self._group.encode(values, len(cells))
 
 
+class _Events:
+    """Events queue, so that a burst cannot crowd out the limits. A gap in the counter shows any that were lost."""
+
+    def __init__(self, base_id: int) -> None:
+        self._group = _Group([frames.FAULT_EVENT], base_id, {})
+        self._waiting: collections.deque[tuple[int, FaultEvent]] = collections.deque(maxlen=_WAITING_EVENTS)
+        self._count = 0
+
+    def add(self, events: Sequence[FaultEvent]) -> None:
+        self._waiting.extend(enumerate(events, self._count))
+        self._count += len(events)
+
+    def next_frames(self) -> list[Frame]:
+        due = []
+        for _ in range(min(EVENTS_A_PERIOD, len(self._waiting))):
+            number, event = self._waiting.popleft()
+            values = FAULTS.index(event.fault), event.cell, event.raised, number % 0x2000, event.evidence
+            due += self._group.encode(
+                {s.name: value for s, value in zip(frames.FAULT_EVENT.signals, values, strict=True)}
+            )
+        return due
+
+
 class Publisher:
     """Sends the fast messages every `period_s`, and the slow ones with them once in each `SLOW_PERIOD_S`."""
 
     def __init__(self, sink: Sink[Frame], series: int, base_id: int, period_s: float, cells_per_period: int) -> None:
         self._sink, self._series = sink, series
         self._every, self._slow_every = Every(period_s), Every(SLOW_PERIOD_S)
-        self._pack = _Group(frames.PACK_MESSAGES, base_id, _PACK_COLUMNS)
+        self._pack = _Group((*frames.PACK_MESSAGES, *frames.LIMIT_MESSAGES), base_id, _PACK_COLUMNS)
+        self._limits = _Group(frames.LIMIT_MESSAGES, base_id, _PACK_COLUMNS)
+        self._faults_id, self._events = base_id + frames.FAULT_BITS.id_offset, _Events(base_id)
+        self._fault_bits = 0
         self._slow_pack = _Group(frames.SLOW_PACK_MESSAGES, base_id, _PACK_COLUMNS)
         self._cells = _CellTurns(frames.CELL_MESSAGES, base_id, series, cells_per_period)
         self._slow_cells = _CellTurns(frames.SLOW_CELL_MESSAGES, base_id, series, cells_per_period)
@@ -70,18 +101,26 @@ class Publisher:
 
     def consume(self, result: Result) -> None:
         self._latest = result
-        if not self._every.due(result.tick.time_s):
+        self._events.add(result.events)
+        before, self._fault_bits = self._fault_bits, int(result.estimate.fault_bits)
+        changed = self._fault_bits != before  # A trip does not wait for the period.
+        if not (self._every.due(result.tick.time_s) or changed):
             return
-        due = self._pack_frames(result, result.state) + self._cells.next_frames(result)
-        if self._slow_every.due(result.tick.time_s):
+        due = self._pack_frames(result, result.state) + self._events.next_frames() + self._cells.next_frames(result)
+        slow = self._slow_every.due(result.tick.time_s)
+        if slow or changed:
+            due.append(Frame(self._faults_id, self._fault_bits.to_bytes(8, "little")))
+        if slow:
             due += self._slow_pack.encode(_estimated(self._slow_pack, result) | {"cell_count": self._series})
             due += self._slow_cells.next_frames(result)
         self._sink.send(due)
 
     def close(self) -> None:
-        """Says that it stopped on purpose."""
+        """Withdraws the limits, and says that it stopped on purpose."""
         if self._latest:
-            self._sink.send(self._pack_frames(self._latest, "stopped")[:1])
+            no_data = REASONS.index("no_data")
+            zeros = {name: no_data if name.endswith("_reason") else 0 for name, _, _ in self._limits.estimated}
+            self._sink.send(self._limits.encode(zeros) + self._pack_frames(self._latest, "stopped")[:1])
 
     def _pack_frames(self, result: Result, state: str) -> list[Frame]:
         tick, values = result.tick, _estimated(self._pack, result)

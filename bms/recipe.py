@@ -4,6 +4,7 @@ import msgspec
 
 from bms.cell import Cell
 from bms.estimator import Estimator
+from bms.safety import Limits, Protection
 
 
 class Recipe(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -13,6 +14,8 @@ class Recipe(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     soc0: float | None = None
     estimator: str = "default"
     pack_voltage_only: bool = False
+    limits: Limits | None = None
+    protection: Protection | None = None
 
     def build(self) -> Estimator:
         return Estimator(
@@ -22,4 +25,6 @@ class Recipe(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             soc0=self.soc0,
             estimator=self.estimator,
             pack_voltage_only=self.pack_voltage_only,
+            limits=self.limits,
+            protection=self.protection,
         )

@@ -48,6 +48,7 @@ class _Tick(msgspec.Struct, tag="tick"):
     temperatures_c: _Readings
     voltage_currents_a: bytes
     adopts_fit: bool
+    clears_faults: bool = False
 
 
 _Record = _Start | _Tick
@@ -142,7 +143,7 @@ def _pack(tick: Tick) -> _Tick:
     )
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit)
+    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)
 
 
 def _unpack(tick: _Tick) -> Tick:
@@ -152,4 +153,4 @@ def _unpack(tick: _Tick) -> Tick:
     )
     currents_a = np.frombuffer(tick.voltage_currents_a, "<f8").copy()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit)
+    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)

@@ -1,13 +1,14 @@
 """The estimator over each kind of log, block by block, so that memory does not grow with the log."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from bms.estimator import Estimator
-from bms.loop import Result, estimate_tick
-from bms.results import Columns, Summary, blank_guesses, columns_of, row
+from bms.loop import Result, estimate_tick, tick_events
+from bms.results import Columns, Row, Summary, columns_of, finished, row
 from bms.ticks import Tick
 from hal.interface import Quantity, Sample
 from hal.table import Block
@@ -15,8 +16,13 @@ from hal.table import Block
 _TICKS_A_BLOCK = 1000
 
 
-def replay_table(estimator: Estimator, blocks: Iterable[Block], summary: Summary) -> Iterator[Columns]:
-    """One row for each row. A table is already aligned in time, so it needs no ticks."""
+def replay_table(
+    estimator: Estimator, blocks: Iterable[Block], summary: Summary, *, own_voltage: bool
+) -> Iterator[Columns]:
+    """One row for each row. A table is already aligned in time, so it needs no ticks.
+
+    `own_voltage` says that the pack's voltage was measured apart from the cells'.
+    """
     last_s = None
     for block in filter(len, blocks):
         dt_s = np.diff(block.time_s, prepend=block.time_s[0] if last_s is None else last_s)
@@ -26,11 +32,23 @@ def replay_table(estimator: Estimator, blocks: Iterable[Block], summary: Summary
         for name, extent in summary.readings.items():
             extent.add(inputs[name])
         temperatures_c = block.cell_temperatures_c if block.cell_temperatures_c.size else block.temperature_c
-        yield blank_guesses(estimator.run(dt_s, block.current_a, voltages_v, temperatures_c) | inputs)
+        running_s = np.cumsum(np.append(estimator.faults.time_s, dt_s))[1:]
+        pack_v = block.voltage_v if own_voltage else math.nan
+        estimates = estimator.run(dt_s, block.current_a, voltages_v, temperatures_c, pack_voltage_v=pack_v)
+        summary.add_events(
+            event._replace(time_s=float(block.time_s[np.searchsorted(running_s[:-1], event.time_s)]))
+            for event in estimator.faults.take_events()
+        )
+        yield finished(estimates | inputs)
 
 
-def replay_ticks(estimator: Estimator, ticks: Iterable[Tick]) -> Iterator[Columns]:
-    rows = (row(Result(tick, estimate_tick(estimator, tick))) for tick in ticks)
+def replay_ticks(estimator: Estimator, ticks: Iterable[Tick], summary: Summary) -> Iterator[Columns]:
+    def replay(tick: Tick) -> Row:
+        estimate = estimate_tick(estimator, tick)
+        summary.add_events(tick_events(estimator, tick))
+        return row(Result(tick, estimate))
+
+    rows = map(replay, ticks)
     while block := list(itertools.islice(rows, _TICKS_A_BLOCK)):
         yield columns_of(block)
 

@@ -2,20 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms.estimator import COLUMNS, Estimate
+from bms.faults import FaultEvent, names_in
 from bms.health.history import LONGEST_CYCLES
 from bms.loop import Result
+from bms.safety import REASONS
 from bms.worker import Spool
 from hal.interface import Floats
 from hal.table import TableWriter
 
 INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
-OUT_COLUMNS = (*INPUT_COLUMNS, *COLUMNS)
+OUT_COLUMNS = (*INPUT_COLUMNS, *COLUMNS, "faults")
+LISTED_EVENTS = 1000
+# These hold from the first tick: a limit is zero, not unknown, while the cells have not been heard.
+_NEVER_GUESSED = {"ready", "fault_bits", *(name for name in COLUMNS if name.startswith(("charge_", "discharge_")))}
 
 LONGEST_TIME_S = 360_000.0  # the kernels' "not in sight"
 _HORIZONS = {
@@ -24,7 +30,7 @@ _HORIZONS = {
 }
 
 Row = tuple[float, ...]
-Columns = dict[str, Floats]
+Columns = dict[str, NDArray[Any]]
 
 
 def row(result: Result) -> Row:
@@ -33,22 +39,29 @@ def row(result: Result) -> Row:
 
 
 def columns_of(rows: Sequence[Row]) -> Columns:
-    return blank_guesses(dict(zip(OUT_COLUMNS, np.array(rows, dtype=float).T, strict=True)))
+    return finished(dict(zip((*INPUT_COLUMNS, *COLUMNS), np.array(rows, dtype=float).T, strict=True)))
 
 
-def blank_guesses(columns: Columns) -> Columns:
+def finished(columns: Columns) -> Columns:
+    """The inputs and estimates as `--out` has them."""
+    patterns, which = np.unique(columns["fault_bits"], return_inverse=True)
+    names = np.array([" ".join(names_in(bits)) for bits in patterns.tolist()], dtype=object)
+    return _blank_guesses(columns) | {"faults": names[which]}
+
+
+def _blank_guesses(columns: Columns) -> Columns:
     """Before its first valid reading the estimator holds only priors."""
     ready = columns["ready"].astype(bool)
     if ready.all():
         return columns
-    return columns | {name: np.where(ready, columns[name], np.nan) for name in COLUMNS if name != "ready"}
+    return columns | {name: np.where(ready, columns[name], np.nan) for name in COLUMNS if name not in _NEVER_GUESSED}
 
 
 def for_display(estimate: Estimate | Mapping[str, float]) -> dict[str, float]:
     """NaN stands for what nobody should be shown as a number: priors, and ends that are not in sight."""
     values = {name: getattr(estimate, name) for name in COLUMNS} if isinstance(estimate, Estimate) else dict(estimate)
     if not values["ready"]:
-        return dict.fromkeys(values, math.nan)
+        return {name: value if name in _NEVER_GUESSED else math.nan for name, value in values.items()}
     return values | {name: math.nan for name, horizon in _HORIZONS.items() if values[name] > horizon - 0.5}
 
 
@@ -107,7 +120,17 @@ class Summary:
         self.rows = 0
         self.last: dict[str, float] = {}
         self.readings = {"current_a": Extent(), "voltage_v": Extent()}
+        self.events: list[FaultEvent] = []  # the first LISTED_EVENTS
+        self.event_count = 0
+        self.on_event: Callable[[FaultEvent], object] = lambda _: None
         self._start_s = math.nan
+
+    def add_events(self, events: Iterable[FaultEvent]) -> None:
+        for event in events:
+            self.event_count += 1
+            if len(self.events) < LISTED_EVENTS:
+                self.events.append(event)
+            self.on_event(event)
 
     def add(self, columns: Columns) -> None:
         if not self.rows:
@@ -120,6 +143,10 @@ class Summary:
             "rows": self.rows,
             "duration_s": round(self.last["time_s"] - self._start_s, 6),
             **{name: value if math.isfinite(value) else None for name, value in self.last.items()},
+            **{name: REASONS[int(value)] for name, value in self.last.items() if name.endswith("_reason")},
+            "faults": list(names_in(self.last["fault_bits"])),
+            "event_count": self.event_count,
+            "events": [event.as_dict() for event in self.events],
             "ready": bool(self.last["ready"]),
             "readings": {name: extent.as_dict() for name, extent in self.readings.items()},
         }

@@ -8,7 +8,9 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from bms.clearing import ClearRequest
 from bms.estimator import Estimator
+from bms.faults import FAULTS, FaultEvent
 from bms.loop import Every, Result
 from bms.worker import Worker
 from hal.errors import InputError
@@ -25,10 +27,32 @@ class StateStore:
 
     def __init__(self, folder: str | Path) -> None:
         self.path = Path(folder) / "state"
+        self.events_path = Path(folder) / "events.jsonl"
+        self.clear_request = ClearRequest(Path(folder))
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{folder}: cannot be a state folder ({error.strerror}); name another") from None
+
+    def files(self) -> list[Path]:
+        """Those that no output may replace."""
+        return [self.path, self.events_path]
+
+    def latched(self) -> list[FaultEvent]:
+        """As last saved. It changes nothing, so it is safe beside a run."""
+        try:
+            document = self._parse(self.path.read_bytes())
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot be read ({error.strerror}); give a folder in which `bms run` has saved its state"
+            ) from None
+        if document is None:
+            raise InputError(f"{self.path}: damaged; start `bms run`, which sets it aside")
+        faults = {fault.name: fault for fault in FAULTS}
+        return [
+            FaultEvent(each["time_s"], faults[each["fault"]], each["cell"], each["evidence"], True)
+            for each in document["estimator"].get("latched", ())
+        ]
 
     def restore(self, estimator: Estimator) -> bool:
         """False if there is nothing to restore. A damaged file is set aside, since a restart must not need a person."""
@@ -82,21 +106,26 @@ class StateStore:
 
 
 class StateSaver:
-    """Saves every `SAVE_PERIOD_S` and at the end. A failed save is tried again the next time."""
+    """Saves every `SAVE_PERIOD_S`, when a latch changes, and at the end. A failed save is tried again the next time."""
 
     def __init__(self, store: StateStore, estimator: Estimator) -> None:
         self._store, self._estimator = store, estimator
         self._every = Every(SAVE_PERIOD_S)
         self._every.due(0.0)  # Nothing is learnt by the first tick, and a restart loop should not wear the disk.
         self._problem = ""
+        self._latch_changed = False
         self._worker = Worker(self._save, backlog=1)
 
     def consume(self, result: Result) -> None:
-        if result.estimate.ready and self._every.due(result.tick.time_s):
+        self._latch_changed |= any(event.latches for event in result.events)
+        due = self._latch_changed or (result.estimate.ready and self._every.due(result.tick.time_s))
+        if due and self._worker.has_room:
             self._worker.offer(self._estimator.snapshot())
+            self._latch_changed = False
 
     def close(self) -> None:
-        if not self._worker.close(self._estimator.snapshot() if self._estimator.estimate.ready else None):
+        worth_saving = self._estimator.estimate.ready or self._latch_changed
+        if not self._worker.close(self._estimator.snapshot() if worth_saving else None):
             raise InputError(f"{self._store.path}: not saved, since the disk does not answer; check it")
         if self._problem:
             raise InputError(self._problem)

@@ -33,6 +33,7 @@ class Tick(NamedTuple):
     temperatures_c: Readings  # one channel for each sensor heard so far
     voltage_currents_a: Floats  # the current at the moment of each of `voltages_v`
     adopts_fit: bool = False  # a health fit from another thread takes effect just before this tick
+    clears_faults: bool = False  # and so does a request to clear the latched faults
 
     @property
     def voltages_v(self) -> Readings:
@@ -45,15 +46,19 @@ class Tick(NamedTuple):
         return float(self.voltages_v.values.sum()) if math.isnan(measured) else measured
 
     @property
+    def checking_voltage_v(self) -> float:
+        """A new reading of the pack's voltage, if it comes from other sensors than those that are fused."""
+        return float(self.pack_v.values[0]) if self.pack_v.fresh[0] and len(self.cells_v.values) else math.nan
+
+    @property
     def complete(self) -> bool:
         return not (math.isnan(self.current_a) or np.isnan(self.voltages_v.values).any())
 
     def cell_temperatures_c(self, series: int) -> Floats | None:
-        """The sensors are taken to lie evenly along the string. The warmest stands in for one that is silent."""
+        """The sensors are taken to lie evenly along the string. One that has timed out is NaN."""
         sensors_c = self.temperatures_c.values
         if not len(sensors_c):
             return None
-        sensors_c = np.where(np.isnan(sensors_c), np.fmax.reduce(sensors_c), sensors_c)
         return sensors_c[(2 * np.arange(series) + 1) * len(sensors_c) // (2 * series)]
 
 

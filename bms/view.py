@@ -8,9 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from bms.events import in_words
+from bms.faults import FaultEvent
 from bms.frames import CONDITIONS
 from bms.loop import Every, Result
 from bms.results import for_display
+from bms.safety import REASONS
 from bms.ticks import Tick
 from bms.worker import Worker
 from hal.interface import Status
@@ -20,6 +23,7 @@ _SCREEN_PERIOD_S, _LINE_PERIOD_S = 0.25, 1.0
 _BAR_WIDTH = 30
 _CELL_WIDTH = 20
 _CLOSE_S = 1.0
+_FAULT_LINES = 4
 
 
 class Printer:
@@ -71,6 +75,9 @@ class View:
             f"SOH {_percent(estimate, 'soh')}",
             f"weakest cell {_number(estimate['weakest_cell'], 0)}",
             _conditions(estimate),
+            _limit(estimate, "charge"),
+            _limit(estimate, "discharge"),
+            *(f"FAULT {name.replace('_', ' ')}" for name in result.estimate.faults),
             f"frames sent {sum(status.sent for status in self._statuses)}",
             f"overruns {result.overruns}",
             *(_link(status) for status in self._statuses if status.problem or status.rejected or status.dropped),
@@ -88,6 +95,7 @@ class View:
             "",
             f"Pack       {'  '.join([_measured(tick), *_missing(tick)])}",
             f"           [{'#' * filled:.<{_BAR_WIDTH}}]",
+            *describe_faults(result.active_faults),
             *describe(estimate),
             *(f"Link       {_link(status)}" for status in self._statuses),
             "",
@@ -119,7 +127,24 @@ def describe(estimate: Mapping[str, float]) -> list[str]:
         f"Life       {number('cycles', 1)} cycles seen, {_life(estimate)}",
         f"Condition  {_conditions(estimate, CONDITIONS[:2] + CONDITIONS[4:])}",
         f"           {_conditions(estimate, CONDITIONS[2:4])}",
+        f"Limits     {_limit(estimate, 'charge')}",
+        f"           {_limit(estimate, 'discharge')}",
     ]
+
+
+def describe_faults(active: Sequence[FaultEvent]) -> list[str]:
+    """Trips come first."""
+    worst = sorted(active, key=lambda event: (event.fault.severity != "trip", not event.latches))[:_FAULT_LINES]
+    lines = [f"{'LATCHED' if event.latches else event.fault.severity.upper():11}{in_words(event)}" for event in worst]
+    if len(active) > len(worst):
+        lines.append(f"           and {len(active) - len(worst)} more")
+    return lines or ["Faults     none"]
+
+
+def _limit(estimate: Mapping[str, float], direction: str) -> str:
+    current_a, power_w, reason, cell = (estimate[f"{direction}_30s_{end}"] for end in ("a", "w", "reason", "cell"))
+    place = f", cell {cell:.0f}" if cell else ""
+    return f"{direction} up to {current_a:.1f} A {power_w:.0f} W ({REASONS[int(reason)].replace('_', ' ')}{place})"
 
 
 def _cell_grid(result: Result, columns: int, rows: int) -> list[str]:

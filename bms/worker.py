@@ -24,9 +24,13 @@ class Worker(Generic[Job]):
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
+    @property
+    def has_room(self) -> bool:
+        return self._jobs.qsize() < self._backlog
+
     def offer(self, job: Job) -> bool:
         """False if the backlog is full."""
-        if self._jobs.qsize() >= self._backlog:
+        if not self.has_room:
             return False
         self._jobs.put((job,))
         return True

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import can
 
-from hal.can_signals import SignalMap, decode_message
+from hal.can_signals import Decoder, decode_message
 from hal.errors import InputError
 from hal.interface import Clock, Frame, Sample
 from hal.link import POLL_S, Link
@@ -19,7 +19,7 @@ class CanLink(Link[can.BusABC, Frame]):
         self,
         bus: str,
         clock: Clock,
-        maps: Sequence[SignalMap] = (),
+        maps: Sequence[Decoder] = (),
         options: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(bus, clock)

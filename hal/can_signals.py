@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import can
 import msgspec
@@ -83,6 +83,10 @@ class _Run:
     @property
     def lead(self) -> Field:
         return self.channels[0].field
+
+
+class Decoder(Protocol):
+    def decode(self, frame: Frame, time_s: float, status: Status) -> list[Sample]: ...
 
 
 class SignalMap:
@@ -202,7 +206,7 @@ class SignalMap:
             self._bytes_needed[key] = max(self._bytes_needed[key], field.bytes_needed, (index or field).bytes_needed)
 
 
-def decode_message(message: can.Message, time_s: float, maps: Sequence[SignalMap], status: Status) -> list[Sample]:
+def decode_message(message: can.Message, time_s: float, maps: Sequence[Decoder], status: Status) -> list[Sample]:
     if message.is_error_frame or message.is_remote_frame:
         status.rejected += message.is_error_frame
         return []

@@ -16,11 +16,13 @@ class LoadStep(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class LoadSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    profile: Literal["drive", "cycle", "rest", "steps"] = "drive"
+    profile: Literal["drive", "cycle", "charge", "rest", "steps"] = "drive"
     c_rate: Annotated[float, msgspec.Meta(gt=0, le=20)] = 0.5
     steps: tuple[LoadStep, ...] = ()
     soc_min: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.1
     soc_max: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.9
+    obeys_limits: bool = False
+    lag_s: Annotated[float, msgspec.Meta(ge=0, le=600)] = 3.0
 
     def __post_init__(self) -> None:
         if (self.profile == "steps") != bool(self.steps):
@@ -57,5 +59,5 @@ class Load:
                 stopped = random.random() < 0.15
                 share = 0.0 if stopped else random.uniform(-0.8, 3.15)  # With the stops, 1 on average.
                 yield LoadStep(random.uniform(*_DRIVE_HOLD_S), share * self._nominal_a)
-        steady = LoadStep(3600.0, self._nominal_a if self._spec.profile == "cycle" else 0.0)
+        steady = LoadStep(3600.0, self._nominal_a * {"cycle": 1.0, "charge": -1.0}.get(self._spec.profile, 0.0))
         yield from itertools.cycle(self._spec.steps or [steady])

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hal.follower import Follower
 from hal.interface import Floats, Quantity, Sample, Status
 from hal.load import Load
 
@@ -26,6 +27,14 @@ class Plant(Protocol):
     @property
     def soc(self) -> Floats: ...
     def step(self, dt_s: float, current_a: float) -> object: ...
+
+
+class Disturbance(Protocol):
+    def advance(self, time_s: float) -> float:
+        """Brings the plant's faults up to this time. Returns a current that flows whatever the load does."""
+
+    def distort(self, quantity: Quantity, values: Floats) -> None:
+        """Changes a sensor's readings in place."""
 
 
 class SensorSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -50,7 +59,10 @@ class VirtualPack:
         *,
         step_s: float,
         temperature_count: int,
+        disturbance: Disturbance | None = None,
+        follower: Follower | None = None,
     ) -> None:
+        self.follower, self._disturbance = follower, disturbance
         self.status = Status("virtual pack")
         self.current_a = 0.0
         self._plant, self._load, self._sensors, self._random, self._step_s = plant, load, sensors, random, step_s
@@ -78,6 +90,10 @@ class VirtualPack:
         plant = self._plant
         plant.step(self._step_s if self._steps else 0.0, self.current_a)
         wanted_a = self._load.current_a(self._steps * self._step_s, plant.soc.min(), plant.soc.max())
+        if self.follower:
+            wanted_a = self.follower.current_a(time_s, wanted_a)
+        if self._disturbance:
+            wanted_a += self._disturbance.advance(self._steps * self._step_s)
         if wanted_a != self.current_a:  # A sample shows the current from its moment on, and the voltage under it.
             self.current_a = wanted_a
             plant.step(0.0, wanted_a)
@@ -88,7 +104,7 @@ class VirtualPack:
             Quantity.TEMPERATURES_C: plant.temperatures_c[self._sensed_cells],
         }
         samples = [
-            Sample(time_s, quantity, self._sense(sensor, truth[quantity]))
+            Sample(time_s, quantity, self._sense(quantity, sensor, truth[quantity]))
             for quantity, sensor in self._sensors.items()
             if self._steps % max(1, round(sensor.period_s / self._step_s)) == 0
         ]
@@ -96,10 +112,12 @@ class VirtualPack:
         self.status.received += 1
         return samples
 
-    def _sense(self, sensor: SensorSpec, truth: ArrayLike) -> Floats:
+    def _sense(self, quantity: Quantity, sensor: SensorSpec, truth: ArrayLike) -> Floats:
         values = np.asarray(truth, dtype=float) + self._random.normal(sensor.offset, sensor.noise, np.shape(truth))
         if sensor.resolution:
             values = np.rint(values / sensor.resolution) * sensor.resolution
         if sensor.dropout:
             values[self._random.random(len(values)) < sensor.dropout] = np.nan
+        if self._disturbance:
+            self._disturbance.distort(quantity, values)
         return values

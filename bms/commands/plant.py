@@ -15,9 +15,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bms.closed_loop import LimitReader
 from bms.commands.run_flags import add_live_arguments, refuse_overwrite
 from bms.devices import bus_options, make_virtual_pack, signal_map, virtual_step_s
 from bms.loop import Every, StopSignals
+from bms.model import CellString
 from bms.pack import DEFAULT_PACK, CanSource, Pack, SerialSource, load_pack
 from bms.results import Columns, Row, RowSpool
 from bms.view import STDOUT, Printer
@@ -26,11 +28,15 @@ from hal.can_link import CanLink
 from hal.can_signals import SignalMap
 from hal.clock import MonotonicClock
 from hal.errors import InputError
+from hal.follower import Follower
 from hal.interface import Clock, Quantity, Sample
 from hal.serial_link import SerialLink
 
 _SENSOR_PACK = "bench-can"  # whose frames are sent for a pack file with no CAN source
-_TRUTH = ("time_s", "current_a", "voltage_v", "temperature_c", "true_soc", "true_soc_min", "true_soc_max")
+_TRUTH = (
+    *("time_s", "current_a", "voltage_v", "temperature_c", "true_soc", "true_soc_min", "true_soc_max"),
+    *("true_anode_v", "true_cell_min_v", "true_cell_max_v", "true_core_c"),
+)
 _LINE = "{:7.1f} s  {:7.2f} A  {:.2f} V  {:.1f} C  true SOC {:.2%} (cells {:.2%} to {:.2%})\n"
 
 Player = Callable[[list[Sample]], None]
@@ -47,12 +53,14 @@ def run(args: argparse.Namespace) -> int:
     pack = load_pack(args.pack, args.dbc)
     if not (args.can or args.serial):
         raise InputError("nowhere to send; add --can INTERFACE:CHANNEL or --serial PORT")
+    if pack.virtual.load.obeys_limits and not args.can:
+        raise InputError(f"{pack.path}: virtual.load.obeys_limits: the limits come over CAN; add --can")
     refuse_overwrite(args.out, pack.files())
     maps = _signal_maps(pack) if args.can else []
     sensed, plant = make_virtual_pack(pack, max((signals.sensor_count for signals in maps), default=0))
-    clock = MonotonicClock()
+    clock = MonotonicClock(args.speed)
     with StopSignals() as stack:
-        players = [_can_player(pack, maps, args.can, clock, stack)] if args.can else []
+        players = [_can_player(pack, maps, args.can, sensed.follower, clock, stack)] if args.can else []
         players += [_serial_player(pack, args.serial, clock, stack)] if args.serial else []
         table = stack.enter_context(contextlib.closing(RowSpool(args.out, _TRUTH, _columns))) if args.out else None
         printer = stack.enter_context(contextlib.closing(Printer(STDOUT, lambda: None)))
@@ -63,13 +71,20 @@ def run(args: argparse.Namespace) -> int:
             for play in players:
                 play(samples)
             time_s = round(deadline_s - schedule.start_s, 6)
-            electrical = sensed.current_a, plant.voltages_v.sum()
-            truth = time_s, *electrical, plant.temperatures_c.max(), plant.pack_soc, plant.soc.min(), plant.soc.max()
+            truth = time_s, sensed.current_a, *_state_of(plant)
             if table:
                 table.add(truth)
             if each_second.due(time_s) and args.out != "-":
                 printer.show(functools.partial(_LINE.format, *truth))
     return 0
+
+
+def _state_of(plant: CellString) -> Row:
+    cells_v, soc = plant.voltages_v, plant.soc
+    return (
+        *(cells_v.sum(), plant.temperatures_c.max(), plant.pack_soc, soc.min(), soc.max()),
+        *(plant.anodes_v.min(), cells_v.min(), cells_v.max(), plant.core_temperatures_c.max()),
+    )
 
 
 def _signal_maps(pack: Pack) -> list[SignalMap]:
@@ -79,9 +94,12 @@ def _signal_maps(pack: Pack) -> list[SignalMap]:
     return [signal_map(pack, source) for source in pack.sources if isinstance(source, CanSource)]
 
 
-def _can_player(pack: Pack, maps: list[SignalMap], bus: str, clock: Clock, stack: contextlib.ExitStack) -> Player:
+def _can_player(
+    pack: Pack, maps: list[SignalMap], bus: str, follower: Follower | None, clock: Clock, stack: contextlib.ExitStack
+) -> Player:
     options = bus_options(pack, [source for source in pack.sources if isinstance(source, CanSource)])
-    link = stack.enter_context(contextlib.closing(CanLink(bus, clock, options=options)))
+    readers = [LimitReader(follower, pack.output.base_id)] if follower else []
+    link = stack.enter_context(contextlib.closing(CanLink(bus, clock, readers, options)))
     return lambda samples: link.send([frame for signals in maps for frame in signals.encode(samples)])
 
 

@@ -20,20 +20,24 @@ from bms.cell import load_cell
 from bms.commands.run_flags import add_estimator_arguments, number_in, refuse_overwrite, start_estimator
 from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
 from bms.estimator import Estimator
+from bms.events import json_lines, timed
 from bms.recipe import Recipe
 from bms.recording import Recording, is_recording
 from bms.replay import replay_table, replay_ticks, tally_samples, tally_ticks
 from bms.results import OUT_COLUMNS, Columns, Summary, for_display
 from bms.state import StateStore
 from bms.ticks import log_ticks
-from bms.view import describe
+from bms.view import describe, describe_faults
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Status
 from hal.log_format import is_can_log
 from hal.table import TableWriter, open_table
+from hal.table.writer import output_file
 
 if TYPE_CHECKING:
     from bms.pack import Pack
+
+_PRINTED_EVENTS = 20
 
 
 class _Job(NamedTuple):
@@ -51,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pack", metavar="PACK.toml", help="a pack file, or the name of an example")
     add("--dbc", metavar="FILE", help="a DBC in place of the one that the pack file names")
     add_estimator_arguments(parser)
+    add("--events", metavar="FILE", help="write every fault event as a line of JSON")
     add("--json", action="store_true", help="print the summary as JSON")
     add_table_arguments(parser)
 
@@ -58,13 +63,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.json and args.out == "-":
         raise InputError("--json and --out - both print; give --out a file")
+    if args.events == "-":
+        raise InputError("--events - would mix with the summary; give --events a file")
     if args.series is not None and not 1 <= args.series <= MAX_CHANNELS:
         raise InputError(f"--series {args.series}: out of range; give 1 to {MAX_CHANNELS}")
     if not args.log.exists():
         raise InputError(f"{args.log}: no such file; check the path")
     pack = _load_pack(args)
     store = StateStore(args.state) if args.state else None
-    refuse_overwrite(args.out, [args.log, args.cell, store.path if store else None, *(pack.files() if pack else ())])
+    used = [args.log, args.cell, *(store.files() if store else ()), *(pack.files() if pack else ())]
+    refuse_overwrite(args.out, used)
+    refuse_overwrite(args.events, [args.out, *used], "--events")
     summary, status = Summary(), Status(str(args.log))
     # A pipe can be read only once, so it is not sniffed.
     if args.log.is_file() and is_recording(args.log):
@@ -73,7 +82,14 @@ def run(args: argparse.Namespace) -> int:
         job = _can_job(args, pack, store, summary, status)
     else:
         job = _table_job(args, pack, store, summary)
-    with TableWriter(args.out, OUT_COLUMNS) if args.out else contextlib.nullcontext() as writer:
+    clearing = bool(store and store.clear_request.pending)
+    if clearing:
+        job.estimator.faults.clear_latched()
+    with contextlib.ExitStack() as stack:
+        writer = stack.enter_context(TableWriter(args.out, OUT_COLUMNS)) if args.out else None
+        if args.events:
+            events_file = stack.enter_context(output_file(args.events))
+            summary.on_event = lambda event: events_file.write(json_lines([event]))
         for columns in job.blocks:
             summary.add(columns)
             if writer:
@@ -82,8 +98,10 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(_nothing_usable(args.log, job, summary))
     if store and summary.last["ready"]:
         store.save(job.estimator.snapshot())
+        if clearing:
+            store.clear_request.take()
     report = summary.as_dict() | {"rejected": status.rejected, "history": job.estimator.snapshot()["history"]}
-    text = json.dumps(report, indent=2) if args.json else _text(report, summary)
+    text = json.dumps(report, indent=2) if args.json else _text(report, summary, job.estimator)
     print(text, file=sys.stderr if args.out == "-" else sys.stdout)
     return 0
 
@@ -105,7 +123,7 @@ def _load_pack(args: argparse.Namespace) -> "Pack | None":
 def _table_job(args: argparse.Namespace, pack: "Pack | None", store: StateStore | None, summary: Summary) -> _Job:
     if not (pack or args.cell):
         raise InputError(f"{args.log}: the cell is not known; add --cell, as in --cell lg-m50, or --pack")
-    cell = pack.load_cell() if pack else load_cell(args.cell, args.capacity)
+    recipe = pack.recipe() if pack else Recipe(load_cell(args.cell, args.capacity).to_toml())
     table = open_table(args.log, table_options(args))
     series = pack.series if pack else args.series or table.cell_count or 1
     if table.cell_count not in (0, series) or series > MAX_CHANNELS:
@@ -113,11 +131,17 @@ def _table_job(args: argparse.Namespace, pack: "Pack | None", store: StateStore 
             f"{args.log}: has {table.cell_count} cell columns for {min(series, MAX_CHANNELS)} cells in series; "
             "correct the number of cells, or choose the columns with --cell-columns"
         )
-    parallel, pack_voltage_only = pack.parallel if pack else 1, series > 1 and not table.cell_count
-    recipe = Recipe(cell.to_toml(), series, parallel, args.soc0, args.estimator or "default", pack_voltage_only)
+    recipe = msgspec.structs.replace(
+        recipe,
+        series=series,
+        soc0=args.soc0,
+        estimator=args.estimator or "default",
+        pack_voltage_only=series > 1 and not table.cell_count,
+    )
     estimator = start_estimator(recipe, store)
     mend = "check --cell and the units, and give --series for a pack's voltage"
-    return _Job(estimator, replay_table(estimator, read_blocks(table), summary), mend)
+    own_voltage = table.has_voltage and table.cell_count > 0
+    return _Job(estimator, replay_table(estimator, read_blocks(table), summary, own_voltage=own_voltage), mend)
 
 
 def _can_job(
@@ -136,7 +160,8 @@ def _can_job(
     samples = tally_samples(can_log_samples(args.log, maps, status), summary)
     can_ids = ", ".join(f"{can_id:#x}" for signals in maps for can_id in signals.can_ids[:8])
     mend = f"check the signals (in frames {can_ids}), their `scale` and `series` in {pack.path}"
-    return _Job(estimator, replay_ticks(estimator, log_ticks(samples, make_assembler(pack), pack.period_s)), mend)
+    ticks = log_ticks(samples, make_assembler(pack), pack.period_s)
+    return _Job(estimator, replay_ticks(estimator, ticks, summary), mend)
 
 
 def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: Summary) -> _Job:
@@ -152,7 +177,7 @@ def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: 
         estimator = start_estimator(msgspec.structs.replace(recording.recipe, **changes), store)
     else:
         estimator = recording.estimator()
-    return _Job(estimator, replay_ticks(estimator, tally_ticks(recording.ticks(), summary)), "")
+    return _Job(estimator, replay_ticks(estimator, tally_ticks(recording.ticks(), summary), summary), "")
 
 
 def _nothing_usable(log: Path, job: _Job, summary: Summary) -> str:
@@ -166,7 +191,12 @@ def _nothing_usable(log: Path, job: _Job, summary: Summary) -> str:
     )
 
 
-def _text(report: dict[str, Any], summary: Summary) -> str:
+def _text(report: dict[str, Any], summary: Summary, estimator: Estimator) -> str:
     head = f"{report['rows']} rows over {report['duration_s']:g} s"
     rejected = f", {report['rejected']} readings or frames rejected" if report["rejected"] else ""
-    return "\n".join([f"{head}{rejected}. At the end:", *describe(for_display(summary.last))])
+    lines = [f"{head}{rejected}. At the end:", *describe(for_display(summary.last))]
+    lines += describe_faults(estimator.faults.active())
+    lines += [f"Event      {timed(event)}" for event in summary.events[:_PRINTED_EVENTS]]
+    if summary.event_count > _PRINTED_EVENTS:
+        lines.append(f"           and {summary.event_count - _PRINTED_EVENTS} more; --events FILE writes them all")
+    return "\n".join(lines)

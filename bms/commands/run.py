@@ -8,10 +8,14 @@ examples:
 """
 
 import argparse
+import contextlib
 import os
 
+from bms.clearing import ClearWatcher
+from bms.closed_loop import LimitFeed
 from bms.commands.run_flags import add_estimator_arguments, add_live_arguments, refuse_overwrite, start_estimator
 from bms.devices import make_assembler, open_devices
+from bms.events import EventLog
 from bms.loop import Consumer, StopSignals, run_loop
 from bms.pack import DEFAULT_PACK, load_pack
 from bms.publisher import Publisher
@@ -20,6 +24,8 @@ from bms.results import RowWriter
 from bms.state import StateSaver, StateStore
 from bms.view import STDOUT, Printer, View
 from hal.clock import MonotonicClock
+
+_STDERR = 2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,11 +41,11 @@ def run(args: argparse.Namespace) -> int:
     output = pack.output
     output.can = args.can or output.can
     store = StateStore(args.state) if args.state else None
-    refuse_overwrite(args.out, [args.record, store.path if store else None, *pack.files()])
+    refuse_overwrite(args.out, [args.record, *(store.files() if store else ()), *pack.files()])
     recipe = pack.recipe(args.soc0, args.estimator or "default")
     estimator = start_estimator(recipe, store)
     estimator.health.defer()
-    clock = MonotonicClock()
+    clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
     with StopSignals() as stack:
         devices = open_devices(pack, clock, stack)
@@ -50,17 +56,25 @@ def run(args: argparse.Namespace) -> int:
 
         if devices.can_output:
             add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
+        for follower in devices.followers:
+            add(LimitFeed(follower, clock))
         if store:
             add(StateSaver(store, estimator))
-        if not args.quiet and args.out != "-":
+        viewed = not args.quiet and args.out != "-"
+        screen = viewed and os.isatty(STDOUT) and os.getenv("TERM") != "dumb"
+        # Lines on the same terminal would tear the screen, which shows the faults itself.
+        add(EventLog(store.events_path if store else None, announce=not (screen and os.isatty(_STDERR))))
+        if viewed:
             # A run that others listen to outlives its viewer; one that only shows ends with it.
             serves = store or args.record or args.out or (output.can and not output.can.startswith("virtual:"))
             printer = Printer(STDOUT, (lambda: None) if serves else stack.stop)
-            add(View(pack.name, devices.statuses, printer, screen=os.isatty(STDOUT) and os.getenv("TERM") != "dumb"))
+            add(View(pack.name, devices.statuses, printer, screen=screen))
         if args.out:
             add(RowWriter(args.out))
         if args.record:
             add(Recorder(args.record, recipe, estimator))
+        watcher = stack.enter_context(contextlib.closing(ClearWatcher(store.clear_request))) if store else None
         schedule = stack.schedule(clock, pack.period_s, args.duration)
-        run_loop(schedule, devices.sources, make_assembler(pack, schedule.start_s), estimator, consumers)
+        assembler = make_assembler(pack, schedule.start_s)
+        run_loop(schedule, devices.sources, assembler, estimator, consumers, watcher.due if watcher else lambda: False)
     return 0

@@ -31,6 +31,8 @@ def add_live_arguments(parser: argparse.ArgumentParser, default_pack: str) -> No
     add("pack", metavar="PACK.toml", nargs="?", default=default_pack, help="a pack file, or the name of an example")
     seconds = number_in(0, math.inf, "a number of seconds")
     add("--duration", metavar="S", type=seconds, default=math.inf, help="stop after this many seconds")
+    factor = number_in(0.01, 1000, "a factor from 0.01 to 1000")
+    add("--speed", metavar="X", type=factor, default=1.0, help="run the clock this much faster; for virtual packs only")
     add("--dbc", metavar="FILE", help="a DBC in place of the one that the pack file names")
 
 
@@ -50,10 +52,10 @@ def start_estimator(recipe: Recipe, store: StateStore | None) -> Estimator:
     return estimator
 
 
-def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None]) -> None:
+def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None], flag: str = "--out") -> None:
     if not out:
         return
     for other in (os.fspath(other) for other in others if other):
         both_exist = os.path.exists(out) and os.path.exists(other)
         if os.path.samefile(out, other) if both_exist else os.path.realpath(out) == os.path.realpath(other):
-            raise InputError(f"{out}: this command also uses that file; give --out another name")
+            raise InputError(f"{out}: this command also uses that file; give {flag} another name")

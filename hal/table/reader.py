@@ -46,6 +46,7 @@ class Table:
         self._layout = plan_layout(self._header, options, self.notes, need_voltage=need_voltage)
         self.cell_count = len(self._layout.cells)
         self.sensor_count = len(self._layout.sensors)
+        self.has_voltage = bool(self._layout.voltage)  # or else the blocks have the sum of the cells
         self.has_temperature = bool(self._layout.temperature)
         self._sign = self._settle_sign()
         self.progress = 0.0

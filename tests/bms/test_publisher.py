@@ -8,6 +8,7 @@ from crccheck.crc import Crc8SaeJ1850
 from looping import Rig
 
 from bms import frames
+from bms.injection import Injection
 from bms.pack import AgedCells
 from bms.publisher import Publisher
 from hal.load import LoadSpec
@@ -41,15 +42,18 @@ def test_the_frames_decode_to_the_estimate_for_every_one_of_512_cells():
 def test_every_estimated_signal_carries_its_column():
     rig = Rig(period_s=10.0, aged=[AgedCells(cell_numbers=[3], lli=0.12, lam_p=0.08)])
     _, decoded = published(rig, 6000)
-    estimate, sent = rig.estimator.estimate, {name: value for signals in decoded for name, value in signals.items()}
+    running = decoded[: -len(frames.LIMIT_MESSAGES) - 1]
+    estimate, sent = rig.estimator.estimate, {name: value for signals in running for name, value in signals.items()}
     assert (sent["weakest_cell"], sent["cell_number"]) == (3, 4)
     assert sent["lli_pct"] > 5
-    for signal in (signal for message in frames.MESSAGES[1:] for signal in message.signals):
+    estimated = set(frames.MESSAGES) - {frames.HEARTBEAT, frames.FAULT_BITS, frames.FAULT_EVENT}
+    for signal in (signal for message in estimated for signal in message.signals):
         column = {"soc_pct": "soc_shown", "soc_raw_pct": "soc"}.get(signal.name, signal.name.removesuffix("_pct"))
         if column in ("cell_number", "cell_count", "cell_voltage_v", "pack_voltage_v", "current_a", "temperature_c"):
             continue
         value = getattr(estimate.cells, column[5:])[3] if column.startswith("cell_") else getattr(estimate, column)
         expected = pytest.approx(value * (100 if signal.unit == "%" else 1), abs=0.51 * signal.step)
+        expected = signal.words[int(value)] if signal.words else expected
         assert sent[signal.name] == ("not_available" if value in (360_000, 20_000) else expected), signal.name
 
 
@@ -69,10 +73,10 @@ def test_an_end_that_is_not_in_sight_is_not_available():
 
 def test_slow_values_keep_the_bus_load_small():
     sent, _ = published(Rig(16, period_s=0.1), 3.9)
-    counts = collections.Counter(frame.can_id for frame in sent[:-1])
+    counts = collections.Counter(frame.can_id for frame in sent[: -len(frames.LIMIT_MESSAGES) - 1])
     assert (counts[0x688], counts[0x68A], counts[0x698], counts[0x69B]) == (40, 4, 160, 16)
-    assert counts.total() == 4 * 136
-    assert not counts.keys() & {*range(0x681, 0x688), *range(0x693, 0x698), *range(0x69C, 0x6A0)}
+    assert counts.total() == 4 * 197
+    assert not counts.keys() & {*range(0x693, 0x698), *range(0x69C, 0x6A0)}
 
 
 def test_cells_take_turns():
@@ -85,7 +89,9 @@ def test_before_the_first_reading_no_estimate_is_available():
     assert decoded[0]["state"] == "starting"
     for signals in decoded:
         for name, value in signals.items():
-            if not ("state" in signals or "current_a" in signals or name in ("cell_number", "cell_count")):
+            if name.startswith(("charge_", "discharge_")) or "open_wire" in signals:
+                assert value == ("no_data" if name.endswith("_reason") else 0), name
+            elif not ("state" in signals or "current_a" in signals or name in ("cell_number", "cell_count")):
                 assert value == "not_available", name
 
 
@@ -95,6 +101,22 @@ def test_the_heartbeat_counts_checks_and_says_goodbye():
     assert [signals["counter"] for signals in heartbeats] == [number % 256 for number in range(301)]
     assert heartbeats[-1]["state"] == "stopped"
     assert all(Crc8SaeJ1850.calc(frame.data[:7]) == frame.data[7] for frame in sent if frame.can_id == 0x680)
+
+
+def test_the_limits_are_withdrawn_at_a_stop():
+    _, decoded = published(Rig(), 60)
+    for name in ("charge_2s_a", "charge_30s_w", "discharge_10s_a", "discharge_30s_w"):
+        first, *_, running, stopped = (signals[name] for signals in decoded if name in signals)
+        assert first == stopped == 0 < running
+
+
+def test_a_fault_goes_out_as_a_bit_an_event_and_a_limit():
+    _, decoded = published(Rig(fault=[Injection(kind="voltage_implausible", cell=2, at_s=5, size=9.5)]), 10)
+    [event] = [signals for signals in decoded if "event_fault" in signals]
+    assert list(event.values()) == ["voltage_implausible", 2, "raised", 0, pytest.approx(9.5)]
+    sent = {name: value for signals in decoded[: -len(frames.LIMIT_MESSAGES) - 1] for name, value in signals.items()}
+    assert [signal.name for signal in frames.FAULT_BITS.signals if sent[signal.name]] == ["voltage_implausible"]
+    assert (sent["charge_30s_a"], sent["charge_30s_reason"]) == (0, "fault")
 
 
 def test_values_out_of_range_saturate():

@@ -70,7 +70,7 @@ def test_sensors_are_spread_along_the_string():
     ticks = assembler(6)
     assert ticks.tick(0).cell_temperatures_c(6) is None
     ticks.add([Sample(1, Quantity.TEMPERATURES_C, [20]), Sample(1, Quantity.TEMPERATURES_C, [30], 2)])
-    assert list(ticks.tick(1).cell_temperatures_c(6)) == [20, 20, 30, 30, 30, 30]
+    assert ticks.tick(1).cell_temperatures_c(6) == pytest.approx([20, 20, math.nan, math.nan, 30, 30], nan_ok=True)
 
 
 def test_years_of_silence_are_one_tick_of_unknown_current():

@@ -1,0 +1,39 @@
+"""List or clear the latched faults in a state folder, whether or not a run is using it.
+
+examples:
+  bms faults --state /var/lib/bms
+  bms faults --state /var/lib/bms --clear
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+from bms.events import in_words
+from bms.state import StateStore
+from hal.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--state", metavar="DIR", type=Path, required=True, help="the folder given to `bms run --state`")
+    add("--clear", action="store_true", help="clear them; a fault whose cause is still there comes back")
+    add("--json", action="store_true", help="print the list as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    if not args.state.is_dir():
+        raise InputError(f"{args.state}: no such folder; give the one that `bms run --state` uses")
+    store = StateStore(args.state)
+    latched = store.latched()
+    if args.clear and latched:
+        store.clear_request.make()
+    clearing = bool(latched) and (args.clear or store.clear_request.pending)
+    if args.json:
+        print(json.dumps({"latched": [event.as_dict() for event in latched], "clearing": clearing}, indent=2))
+    elif clearing:
+        print(*(f"Cleared {in_words(event)}" for event in latched), sep="\n")
+        print("A run takes this up within a second, or else when it next starts.")
+    else:
+        print("\n".join(f"{in_words(event)}. {event.fault.advice}" for event in latched) or "No latched faults.")
+    return 0

@@ -1,0 +1,42 @@
+from types import SimpleNamespace
+
+import numpy as np
+from wires import FakeClock
+
+from bms.closed_loop import LimitReader
+from bms.devices import make_assembler, make_virtual_pack
+from bms.loop import Schedule, run_loop
+from bms.pack import load_pack
+from bms.publisher import Publisher
+from hal.follower import Follower
+
+
+def test_a_follower_obeys_late_and_stops_when_the_frames_do():
+    follower = Follower(lag_s=3, timeout_s=2)
+    follower.charge.hear(0, 5.0)
+    follower.charge.hear(1, 4.0)
+    assert [follower.current_a(time_s, -10) for time_s in range(2, 8)] == [0, -5, -4, -4, -4, 0]
+    assert follower.current_a(8, 10) == 0
+
+
+def test_an_aged_cold_imbalanced_pack_charges_safely_and_smoothly_through_the_frames():
+    pack, clock, rows = load_pack("bench-charge"), FakeClock(), []
+    pack.period_s = pack.virtual.step_s = 3.0
+    source, plant = make_virtual_pack(pack)
+    reader = LimitReader(source.follower, pack.output.base_id)
+    bus = SimpleNamespace(send=lambda sent: [reader.decode(frame, clock.now_s(), source.status) for frame in sent])
+
+    def note(_):
+        rows.append((-source.current_a, plant.anodes_v.min(), plant.voltages_v.max(), plant.core_temperatures_c.max()))
+
+    consumers = [Publisher(bus, pack.series, pack.output.base_id, pack.period_s, 0), SimpleNamespace(consume=note)]
+    estimator = pack.recipe().build()
+    run_loop(Schedule(clock, pack.period_s, 12_000), [source], make_assembler(pack), estimator, consumers)
+    charge_a, anode_v, highest_v, core_c = np.array(rows).T
+    taper_a = charge_a[np.maximum.accumulate(highest_v > 4.18)]
+    assert anode_v.min() > 0
+    assert highest_v.max() < 4.2
+    assert core_c.max() < pack.limits.core_max_c
+    assert plant.soc.max() > 0.95
+    assert (taper_a - np.minimum.accumulate(taper_a)).max() < 0.4  # C/50
+    assert "limit_ignored" not in estimator.estimate.faults

@@ -1,0 +1,101 @@
+"""Charges an aged, cold, imbalanced pack with `bms plant` and `bms run` as two processes, and judges its true state.
+
+The two speak slcan over a pair of pseudo-terminals. Exits 1 if a constraint is violated or the current oscillates.
+"""
+
+import argparse
+import os
+import select
+import subprocess
+import sys
+import tempfile
+import tty
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bms.pack import Pack, load_pack
+from hal.interface import Floats
+
+PACK = "bench-charge"
+NEAR_FULL_V = 0.02
+LARGEST_REBOUND_C = 0.02
+_LIMIT_LINES = (b"t683", b"t686")  # All that the plant reads. Parsing the rest would cap the speed.
+
+
+def margins(pack: Pack, truth: Mapping[str, Floats]) -> dict[str, float]:
+    """Negative is a violation."""
+    cell, charge_a = pack.load_cell(), -truth["current_a"]
+    near_full = np.maximum.accumulate(truth["true_cell_max_v"] > cell.v_max - NEAR_FULL_V)
+    taper_a = charge_a[near_full]
+    rebound_a = (taper_a - np.minimum.accumulate(taper_a)).max() if near_full.any() else np.inf
+    rated_ah = cell.rated_ah * pack.parallel
+    return {
+        "anode above 0, V": truth["true_anode_v"].min(),
+        "highest cell under its rating, V": cell.v_max - truth["true_cell_max_v"].max(),
+        "core under its limit, K": pack.limits.core_max_c - truth["true_core_c"].max(),
+        "current under its limit, A": (pack.limits.charge_a or rated_ah) - charge_a.max(),
+        f"rebound near full ({rebound_a:.3f} A) under {LARGEST_REBOUND_C:g}C, A": LARGEST_REBOUND_C * rated_ah
+        - rebound_a,
+    }
+
+
+def carry(plant_end: int, run_end: int, plant: subprocess.Popen[bytes]) -> None:
+    unfinished = {plant_end: b"", run_end: b""}
+    while plant.poll() is None:
+        for end in select.select(list(unfinished), [], [], 0.1)[0]:
+            *lines, unfinished[end] = (unfinished[end] + os.read(end, 65536)).split(b"\r")
+            wanted, other = ((b"t", b"T"), run_end) if end == plant_end else (_LIMIT_LINES, plant_end)
+            try:
+                os.write(other, b"".join(line + b"\r" for line in lines if line.startswith(wanted)))
+            except BlockingIOError:
+                continue  # As on a bus, what nobody reads is lost.
+
+
+def charge(folder: Path, duration_s: float, speed: float) -> dict[str, Floats]:
+    (plant_end, plant_port), (run_end, run_port) = os.openpty(), os.openpty()
+    for end, port in ((plant_end, plant_port), (run_end, run_port)):
+        tty.setraw(port)
+        os.set_blocking(end, False)
+    plant_bus, run_bus = (f"slcan:{os.ttyname(port)}" for port in (plant_port, run_port))
+    pack_file, truth_file = folder / "pack.toml", folder / "truth.csv"
+    source = f'bus = "{run_bus}"\noptions = {{ sleep_after_open = 0 }}'
+    pack_file.write_text(load_pack(PACK).path.read_text().replace('bus = "socketcan:vcan0"', source))
+
+    def start(command: str, *flags: object) -> subprocess.Popen[bytes]:
+        words = [sys.executable, "-m", "bms", command, pack_file, "--speed", speed, *flags]
+        return subprocess.Popen(list(map(str, words)), stdout=subprocess.DEVNULL)
+
+    with (
+        start("run", "--can", run_bus, "--quiet") as run,
+        start("plant", "--can", plant_bus, "--duration", duration_s, "--out", truth_file) as plant,
+    ):
+        try:
+            carry(plant_end, run_end, plant)
+        finally:
+            run.terminate()
+            plant.terminate()
+    table = np.genfromtxt(truth_file, delimiter=",", names=True)
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--duration", type=float, default=12_000.0, help="in the pack's seconds")
+    parser.add_argument("--speed", type=float, default=50.0)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        truth = charge(Path(folder), args.duration, args.speed)
+    fullest, charge_a = truth["true_soc_max"], -truth["current_a"]
+    print(f"fullest cell from {fullest[0]:.1%} to {fullest[-1]:.1%} in {truth['time_s'][-1]:.0f} s")
+    print(f"current at most {charge_a.max():.2f} A, at the end {charge_a[-1]:.2f} A")
+    print(f"stops of the charger: {np.count_nonzero((charge_a[1:] == 0) & (charge_a[:-1] > 0))}")
+    worst = margins(load_pack(PACK), truth)
+    for name, margin in worst.items():
+        print(f"{name}: {margin:+.4f}")
+    return int(min(worst.values()) < 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
