@@ -21,19 +21,19 @@ CONSTANTS = {
     "hysteresis_travel": 16.0,  # likewise for the branch of the hysteresis
     "wear_travel": 40.0,  # likewise for the capacities
     "cold_error_v_per_k": 0.0002,  # added to the curve's error for each kelvin below 15 °C
-    "strange_error_v_per_k": 0.0004,  # and for each kelvin outside what the cell file has seen
+    "strange_error_v_per_k": 0.0007,  # and for each kelvin outside what the cell file has seen
     "error_per_k": 0.02,  # growth of the errors under load, for each such kelvin
     "earlier_load_c": 0.38,  # the unknown load before a start, as a C-rate
     "start_branch": 0.5,  # how far a start under load is taken to be towards that load's branch of the hysteresis
     "start_branch_error": 0.5,
     "bend_share": 2.2,  # of the variance that the sigma points' line misses, taken to last
-    "distrust": 1.4,  # how far a misfit under load casts doubt on the open-circuit curve
+    "distrust": 2.0,  # how far a misfit under load casts doubt on the open-circuit curve
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
     "ambiguity_per_s": 0.04 / DAY_S,  # how soon counting stops vouching for the SOC on a plateau
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
 }
 RATES = {
-    "offset_c": 0.014,  # error of the current sensor's zero, as a C-rate
+    "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
     "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC

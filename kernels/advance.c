@@ -6,6 +6,7 @@
 #define RECENT_S 30.0
 #define TREND_S 120.0
 #define USUAL_S 600.0
+#define HEAT_SHARE 0.45 /* a cell strays less from its file in heat than in cold */
 #define COOL_C 15.0
 #define LARGEST_UNCOUNTED 0.005 /* of the capacity; more ends the window */
 #define EARLIER_LOAD_S 300.0
@@ -63,8 +64,8 @@ bms_tick bms_advance(bms_pack *pack, double dt_s, double current_a)
         lookup(tuning->resistance_factor, BMS_TEMPERATURE_POINTS, (shared->inside_c + 50.0) / 150.0);
     double colder_k = larger(tuning->known_from_c - shared->inside_c, 0.0);
     double hotter_k = larger(shared->inside_c - tuning->known_to_c, 0.0);
-    moment->doubt = 1.0 + tuning->error_per_k * (colder_k + 0.3 * hotter_k);
-    moment->weather_error_v = tuning->strange_error_v_per_k * (colder_k * moment->doubt + hotter_k) +
+    moment->doubt = 1.0 + tuning->error_per_k * (colder_k + HEAT_SHARE * hotter_k);
+    moment->weather_error_v = tuning->strange_error_v_per_k * (colder_k * moment->doubt + HEAT_SHARE * hotter_k) +
                               tuning->cold_error_v_per_k * larger(COOL_C - shared->inside_c, 0.0);
 
     double soc = moment->soc = pack->estimate->soc;

@@ -93,7 +93,7 @@ def lg_m50():
         lag=(sandwich.electrolyte_lag(),),
         thermal=Thermal(core_j_per_k=65.0, surface_j_per_k=5.0, core_k_per_w=1.3, ambient_k_per_w=12.0),
         stress=Stress(plating_margin_v=0.007, depletion_c=2.8),
-        error=ModelError(ocv_v=(0.04, 0.025, 0.015, 0.012), fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.03),
+        error=ModelError(ocv_v=(0.04, 0.025, 0.02, 0.012), fast=0.02, polarisation=0.1, resistance=0.3, capacity=0.04),
     )
 
 
