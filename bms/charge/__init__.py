@@ -1,0 +1,1 @@
+"""Optimal charging profiles. See docs/charging.md."""
