@@ -115,7 +115,7 @@ _TABLE = (
     Fault("current_drift", "sensor", "warning", 21600, 10, 3600, "none",
           "the current reads {:+.2f} A too high", "Zero the sensor, or give it an offset in the pack file."),
     Fault("current_stale", "sensor", "trip", 0, 1, 0, "stop",
-          "the current has been unknown for {:.0f} s", "Check the link to the current sensor."),
+          "the current has timed out, {:.0f} s ago", "Check the link to the current sensor."),
     Fault("current_reversed", "sensor", "trip", 0, 1, 0, "stop",
           "the voltage rose with discharge in {:.0f} more steps than it fell", "Reverse the current's sign."),
     Fault("temperature_implausible", "sensor", "warning", 0, 2, 5, "stop charge, halve discharge",

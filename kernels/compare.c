@@ -12,6 +12,7 @@
 #define LEAST_LEAK 0.002 /* SOC each hour: C/500 */
 #define SURE 5.0         /* standard deviations */
 #define LOOSE_SHARE 0.6  /* of the median cell's resistance */
+#define GROSS_SHARE 2.0  /* the same, by the steps alone; a reading taken late explains up to 1 */
 #define IMBALANCE_SHARE 0.05
 #define DRIFT_V 0.025
 #define GAIN_MISMATCH 0.005 /* between the sensors of the cells and of the pack */
@@ -191,10 +192,17 @@ static void compare_resistances(bms_pack *pack)
     double middle = median(values, cells);
     for (int cell = 0; cell < cells; cell++) {
         const bms_resistance *filter = &pack->blocks[cell / BMS_LANES].resistance;
-        double beside =
-            larger(added_of(pack, cell > 0 ? cell - 1 : 1), added_of(pack, cell < cells - 1 ? cell + 1 : cell - 1));
+        int before = cell > 0 ? cell - 1 : 1, after = cell < cells - 1 ? cell + 1 : cell - 1;
+        double beside = larger(added_of(pack, before), added_of(pack, after));
         double excess = added_of(pack, cell) - larger(middle, beside);
         int loose = excess > larger(LOOSE_SHARE * (1.0 + middle), SURE * sqrt(filter->variance[cell % BMS_LANES]));
+        const bms_cell_watch *watch = pack->cell_watch;
+        double stepped =
+            watch[cell].step_excess - larger(larger(watch[before].step_excess, watch[after].step_excess), 0.0);
+        if (stepped > GROSS_SHARE * (1.0 + larger(middle, 0.0))) {
+            loose = 1;
+            excess = stepped * (1.0 + middle);
+        }
         /* Slow kinetics add resistance too, but a joint fits none of the conditions. */
         const bms_cell_estimates *cells = &pack->cell_estimates[cell / BMS_LANES];
         int worn = cells->p_healthy[cell % BMS_LANES] + cells->p_unknown[cell % BMS_LANES] < 1.0 - ABUSED;

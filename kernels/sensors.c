@@ -10,6 +10,7 @@
 #define STUCK_STEPS 4.0
 #define STUCK_DROP_V 0.03 /* a reading that does not follow this much change of load is stuck */
 #define JUMP_V 0.2        /* no cell moves this far against the others between two readings */
+#define EXCESS_GAIN 0.1
 #define UNREST_S 20.0
 #define SUM_TOLERANCE 0.005 /* of the pack's voltage */
 #define LEAST_SUM_TOLERANCE_V 0.3
@@ -168,6 +169,14 @@ static int is_stuck(bms_cell_watch *watch, double voltage_v, double drop_v)
     return watch->drop_high_v - watch->drop_low_v > STUCK_DROP_V;
 }
 
+/* The resistance filter takes a large, sudden rise for outliers, so the steps are also compared directly. */
+static void follow_steps(bms_cell_watch *watch, double drop_v)
+{
+    double step_v = drop_v - (watch->rested_v - watch->raw_v);
+    if (fabs(step_v) >= STEP_V)
+        watch->step_excess += EXCESS_GAIN * (clamp(-watch->jump_v / step_v, -10.0, 10.0) - watch->step_excess);
+}
+
 void bms_screen_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, double *trusted_v)
 {
     const bms_setup *setup = pack->setup;
@@ -225,6 +234,9 @@ void bms_screen_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tic
         int jumped = fabs(watch->jump_v) > JUMP_V && setup->cells > 2 && fabs(rested_v - usual_v) > 0.5 * JUMP_V &&
                      (fabs(watch->jump_v) > limit_v || shares_open_wire(pack, cell));
         int odd = jumped || !plausible_v(&setup->model, voltage_v);
+        if (watch->rested_v != 0.0 && time_s - watch->heard_at_s <= LONGEST_PAIR_S &&
+            !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS))
+            follow_steps(watch, rested_v - voltage_v);
         watch->raw_v = voltage_v;
         watch->heard_at_s = time_s;
         if (odd || stuck || suspected(pack, cell, VOLTAGE_SENSOR_FAULTS)) {

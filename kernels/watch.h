@@ -33,6 +33,7 @@ typedef struct {
     double first_apart_v, apart_v;             /* from the median cell: when the sum was first compared, and lately */
     double raw_c, heard_c_at_s, others_then_c; /* the last: the pack's temperature when this reading last changed */
     double excess_k, own_excess_k, surge_k;    /* rise beyond what the load explains: absolute, relative and violent */
+    double step_excess; /* how much further than the others it moves at a step of load, in cell resistances */
 } bms_cell_watch;
 
 typedef struct {

@@ -83,7 +83,7 @@ def charge(folder: Path, duration_s: float, speed: float) -> dict[str, Floats]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--duration", type=float, default=12_000.0, help="in the pack's seconds")
-    parser.add_argument("--speed", type=float, default=50.0)
+    parser.add_argument("--speed", type=float, default=30.0)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         truth = charge(Path(folder), args.duration, args.speed)

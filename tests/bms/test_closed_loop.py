@@ -21,7 +21,6 @@ def test_a_follower_obeys_late_and_stops_when_the_frames_do():
 
 def test_an_aged_cold_imbalanced_pack_charges_safely_and_smoothly_through_the_frames():
     pack, clock, rows = load_pack("bench-charge"), FakeClock(), []
-    pack.period_s = pack.virtual.step_s = 3.0
     source, plant = make_virtual_pack(pack)
     reader = LimitReader(source.follower, pack.output.base_id)
     bus = SimpleNamespace(send=lambda sent: [reader.decode(frame, clock.now_s(), source.status) for frame in sent])

@@ -15,6 +15,7 @@ AT_S = 400
 CASES = [
     ("short", 3, None, 10, 43_200, "internal_short", {3}),
     ("loose_connection", 3, None, 2, 2400, "loose_connection", {3}),
+    ("loose_connection", 3, 0.03, 2, 1200, "loose_connection", {3}),
     ("imbalance", 3, 0.2, 10, 9000, "imbalance", {3}),
     ("heating", 3, None, 2, 1200, "abnormal_heating", {3}),
     ("runaway", 3, None, 1, 520, "thermal_runaway", {3}),
