@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(wildcard kernels/*.c kernels/*.h) kernels/build.py
 
-.PHONY: run test test-install lint clean
+.PHONY: run test test-install test-sanitized test-socketcan lint clean
 
 run: $(VENV)/built
 	$(BIN)/bms run $(ARGS)
@@ -13,6 +13,12 @@ test: $(VENV)/built $(VENV)/dev
 
 test-install: $(VENV)/built $(VENV)/dev
 	PYTHON=$(PYTHON) tools/check_install.sh
+
+test-sanitized: $(VENV)/built $(VENV)/dev
+	tools/check_sanitized.sh
+
+test-socketcan: $(VENV)/built
+	tools/check_socketcan.sh
 
 lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
