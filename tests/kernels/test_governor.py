@@ -11,12 +11,13 @@ from bms.safety import REASONS, Limits
 
 CELL = builtin()
 AMPLE = {"charge_a": 50.0, "discharge_a": 100.0}
+PULSES_A = np.tile(np.repeat([5.0, 0.0, -5.0, 0.0], 2), 1500)  # which show the resistance
 
 
-def settled(soc, ambient_c=25.0, string=None, **limits):
+def settled(soc, ambient_c=25.0, string=None, earlier_a=(), **limits):
     string = string or CellString(CELL, soc, ambient_c=ambient_c)
     estimator = Estimator(CELL, len(string.soc), limits=Limits(**AMPLE | limits))
-    estimator.run(*drive(string, 1.0, np.zeros(300), noise_v=0.0).inputs)
+    estimator.run(*drive(string, 1.0, np.r_[earlier_a, np.zeros(300)], noise_v=0.0).inputs)
     return string, estimator
 
 
@@ -28,12 +29,16 @@ def reason(estimate, name):
 @pytest.mark.parametrize("soc", [0.3, 0.7, 0.99])
 @pytest.mark.parametrize("ambient_c", [8.0, 25.0])
 def test_a_charge_at_the_limit_keeps_every_constraint_and_comes_near_one(soc, horizon_s, ambient_c):
-    string, estimator = settled(soc, ambient_c)
+    string, estimator = settled(soc, ambient_c, earlier_a=PULSES_A if soc < 0.9 else ())
     limit_a, margins_v = getattr(estimator.estimate, f"charge_{horizon_s}s_a"), []
     for _ in range(4 * horizon_s):
         string.step(0.25, -limit_a)
         margins_v.append((string.anodes_v[0] - CELL.stress.plating_margin_v, CELL.v_max - string.voltages_v[0]))
     assert 0 <= np.min(margins_v) < 0.03
+
+
+def test_the_charge_limit_is_lower_until_the_resistance_is_learnt():
+    assert settled(0.3)[1].estimate.charge_limit_a < 0.8 * settled(0.3, earlier_a=PULSES_A)[1].estimate.charge_limit_a
 
 
 def test_a_discharge_at_the_limit_ends_near_the_lower_voltage_with_the_stated_power():
@@ -46,7 +51,7 @@ def test_a_discharge_at_the_limit_ends_near_the_lower_voltage_with_the_stated_po
 
 
 def test_longer_horizons_allow_less_and_the_linear_governor_is_close():
-    exact, linear = (settled(0.7, governor=name)[1].estimate for name in ("nonlinear", "linear"))
+    exact, linear = (settled(0.7, earlier_a=PULSES_A, governor=name)[1].estimate for name in ("nonlinear", "linear"))
     assert exact.charge_2s_a > exact.charge_10s_a > exact.charge_30s_a == exact.charge_limit_a
     assert linear.charge_limit_a == pytest.approx(exact.charge_limit_a, rel=0.2)
 
