@@ -2,9 +2,9 @@
 
 From the project's root: python tools/governor_gains.py US06_CURRENT.csv
 
-The cell's current follows the schedule as far as each rule allows. The voltage-only rule is Perez's comparison: it knows
-the true cell and stops exactly at 4.2 V. The governors have only the estimate, and may pass 4.2 V, since it is the anode
-that they protect.
+The cell's current follows the schedule as far as each rule allows. The voltage-only rule is Perez's comparison: it
+knows the true cell and stops at 4.2 V. The governors have only the estimate, and are also tried with leave to pass
+4.2 V, since it is the anode that they protect.
 """
 
 import sys

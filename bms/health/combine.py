@@ -48,7 +48,7 @@ def widened(found: Gaussian, unseen: float) -> Gaussian:
 
 
 def legibility(relief: float) -> float:
-    """From 0 to 1. On a plateau any small error of the curve looks like wear, so what a fit finds there means little."""
+    """From 0 to 1. On a plateau any small error of the curve looks like wear, so a fit there means little."""
     return float(np.clip((relief - FLAT_RELIEF) / (CLEAR_RELIEF - FLAT_RELIEF), 0.0, 1.0))
 
 
