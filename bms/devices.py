@@ -9,6 +9,7 @@ import numpy as np
 
 from bms.frames import ID_COUNT
 from bms.injection import Scenario
+from bms.inverters.setup import check_inverter
 from bms.model import CellString
 from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
 from bms.ticks import Assembler
@@ -35,10 +36,12 @@ class Devices(NamedTuple):
     sources: list[Source]
     can_output: Sink[Frame] | None
     followers: list[Follower]  # of the virtual sources that obey the limits
+    inverter_output: Sink[Frame] | None = None
 
     @property
     def statuses(self) -> list[Status]:
-        statuses = [source.status for source in self.sources] + ([self.can_output.status] if self.can_output else [])
+        sinks = filter(None, [self.can_output, self.inverter_output])
+        statuses = [source.status for source in self.sources] + [sink.status for sink in sinks]
         return list({id(status): status for status in statuses}.values())  # One link can be both.
 
 
@@ -77,11 +80,19 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
             sources.append(_Selection(opened, pack.quantities_of(source)))
             if isinstance(opened, VirtualPack) and opened.follower:
                 followers.append(opened.follower)
-    if output := pack.output.can:
+    if output := pack.output.frames_bus:
         settings[output].append(pack.output)
         _check_ids(pack, maps.get(output, []))
+    inverter = pack.output.inverter_bus
+    if pack.output.inverter:
+        check_inverter(pack, (can_id for signals in maps.get(inverter or "", []) for can_id in signals.can_ids))
+    if inverter:
+        own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
+        settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
     links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
-    return Devices([*sources, *(links[bus] for bus in maps)], links[output] if output else None, followers)
+    return Devices(
+        [*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, links.get(inverter or "")
+    )
 
 
 def signal_map(pack: Pack, source: CanSource) -> SignalMap:

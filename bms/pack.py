@@ -11,6 +11,7 @@ from bms import toml_file
 from bms.cell import Cell, builtin_names, load_cell
 from bms.frames import DEFAULT_BASE_ID, ID_COUNT
 from bms.injection import Injection
+from bms.inverters.settings import Dialect, InverterSettings
 from bms.pack_limits import PackLimits, PackProtection
 from bms.recipe import Recipe
 from hal.can_signals import CurrentSpec, SignalSpec
@@ -91,6 +92,17 @@ class Output(BusSettings, kw_only=True):
     base_id: Annotated[int, Meta(ge=0, le=0x800 - ID_COUNT)] = DEFAULT_BASE_ID
     period_s: Period = 0.1
     cells_per_period: Annotated[int, Meta(ge=0, le=MAX_CHANNELS)] = 4
+    inverter: Dialect | None = None
+    inverter_settings: InverterSettings = msgspec.field(default_factory=InverterSettings)
+
+    @property
+    def inverter_bus(self) -> str | None:
+        return (self.inverter_settings.can or self.can) if self.inverter else None
+
+    @property
+    def frames_bus(self) -> str | None:
+        """Where our own frames go. SMA forbids them on its bus."""
+        return None if self.inverter == "sma" and self.inverter_bus == self.can else self.can
 
 
 class AgedCells(_Table, kw_only=True):

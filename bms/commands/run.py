@@ -16,6 +16,8 @@ from bms.closed_loop import LimitFeed
 from bms.commands.run_flags import add_estimator_arguments, add_live_arguments, refuse_overwrite, start_estimator
 from bms.devices import make_assembler, open_devices
 from bms.events import EventLog
+from bms.inverters.settings import DIALECTS
+from bms.inverters.setup import make_sender
 from bms.loop import Consumer, StopSignals, run_loop
 from bms.pack import DEFAULT_PACK, load_pack
 from bms.publisher import Publisher
@@ -31,6 +33,7 @@ _STDERR = 2
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_live_arguments(parser, DEFAULT_PACK)
     parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="publish on this bus")
+    parser.add_argument("--inverter", choices=DIALECTS, help="send the limits and the SOC there in this protocol")
     add_estimator_arguments(parser)
     parser.add_argument("--record", metavar="FILE", help="record the inputs in this new file, for `bms replay`")
     parser.add_argument("--quiet", action="store_true", help="show no live view")
@@ -40,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
     pack = load_pack(args.pack, args.dbc)
     output = pack.output
     output.can = args.can or output.can
+    output.inverter = args.inverter or output.inverter
     store = StateStore(args.state) if args.state else None
     refuse_overwrite(args.out, [args.record, *(store.files() if store else ()), *pack.files()])
     recipe = pack.recipe(args.soc0, args.estimator or "default")
@@ -54,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
             consumers.append(consumer)
             stack.callback(consumer.close)
 
+        if devices.inverter_output:
+            add(make_sender(pack, devices.inverter_output))
         if devices.can_output:
             add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
         for follower in devices.followers:
@@ -66,7 +72,13 @@ def run(args: argparse.Namespace) -> int:
         add(EventLog(store.events_path if store else None, announce=not (screen and os.isatty(_STDERR))))
         if viewed:
             # A run that others listen to outlives its viewer; one that only shows ends with it.
-            serves = store or args.record or args.out or (output.can and not output.can.startswith("virtual:"))
+            serves = (
+                output.inverter
+                or store
+                or args.record
+                or args.out
+                or (output.can and not output.can.startswith("virtual:"))
+            )
             printer = Printer(STDOUT, (lambda: None) if serves else stack.stop)
             add(View(pack.name, devices.statuses, printer, screen=screen))
         if args.out:
