@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bms.faults import FaultEvent
-from bms.loop import Result
+from bms.loop import Every, Result
 from bms.worker import Worker
 
 LARGEST_LOG_BYTES = 1 << 20
+DAILY_BUDGET_BYTES = 5_000_000  # A loose sense wire can raise and clear a fault all day long.
 _BACKLOG = 1000
 _LINES_A_TICK = 20  # A lost link makes every cell stale at once.
 
@@ -36,6 +37,7 @@ class EventLog:
         self._path, self._announce = path, announce
         self._failing = False
         self._lost = 0
+        self._each_day, self._room_bytes = Every(86_400.0), DAILY_BUDGET_BYTES
         self._worker = Worker(self._write, _BACKLOG)
 
     def consume(self, result: Result) -> None:
@@ -48,14 +50,27 @@ class EventLog:
 
     def _write(self, events: Sequence[FaultEvent]) -> None:
         if self._path:
-            self._append(self._path, json_lines(events))
+            self._append(self._path, self._within_budget(events))
         if self._announce:
             for event in events[:_LINES_A_TICK]:
                 log.warning("%s%s", timed(event), f". {event.fault.advice}" if event.raised else "")
             if len(events) > _LINES_A_TICK:
                 log.warning("and %d more fault events", len(events) - _LINES_A_TICK)
 
+    def _within_budget(self, events: Sequence[FaultEvent]) -> bytes:
+        if self._each_day.due(events[0].time_s):
+            self._room_bytes = DAILY_BUDGET_BYTES
+        lines, had_room = json_lines(events), self._room_bytes >= 0
+        self._room_bytes -= len(lines)
+        if self._room_bytes >= 0:
+            return lines
+        if had_room:
+            log.warning("%s: today's budget is spent, so only latching faults are added until tomorrow", self._path)
+        return json_lines(event for event in events if event.latches)
+
     def _append(self, path: Path, lines: bytes) -> None:
+        if not lines:
+            return
         try:
             if path.exists() and path.stat().st_size + len(lines) > LARGEST_LOG_BYTES:
                 path.replace(path.with_suffix(".old.jsonl"))

@@ -1,6 +1,7 @@
 """A pack's faults as the rest of the program sees them: those active now, and the events so far."""
 
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,14 @@ class FaultKeeper:
     def clear_latched(self) -> None:
         """A fault whose cause is still there comes back."""
         lib.bms_pack_clear_faults(self._pack)
+
+    def latch(self, events: Iterable[FaultEvent]) -> None:
+        """Takes over another pack's latched faults. They go to the pack as a whole, since its cells may differ."""
+        slot = self._slots.c[0]
+        for event in events:
+            bit = FAULTS.index(event.fault)
+            slot.active |= 1 << bit
+            slot.evidence[bit], slot.cell[bit] = event.evidence, event.cell * (event.cell < len(self._slots.array))
 
     def collect(self) -> None:
         log = self._log.c[0]

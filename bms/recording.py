@@ -10,7 +10,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 import numpy as np
@@ -60,11 +60,10 @@ class Recorder:
     def __init__(self, path: str | Path, recipe: Recipe, estimator: Estimator) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
-            self._file.write(b"%s%d\n" % (_MAGIC, VERSION))
-            self._write([_Start(recipe, json.dumps(estimator.snapshot()), estimator.health.deferred)])
+            self._write(opening(recipe, estimator.snapshot(), estimator.health.deferred))
         except OSError as error:
             raise InputError(f"{path}: cannot be created ({error.strerror}); give --record a new name") from None
-        self._spool = Spool[Tick](str(path), lambda ticks: self._write([_pack(tick) for tick in ticks]))
+        self._spool = Spool[Tick](str(path), lambda ticks: self._write(tick_block(ticks)))
 
     def consume(self, result: Result) -> None:
         self._spool.add(result.tick.time_s, result.tick)
@@ -73,9 +72,7 @@ class Recorder:
         with self._file:
             self._spool.close()
 
-    def _write(self, records: list[_Record]) -> None:
-        payload = zlib.compress(msgspec.msgpack.encode(records), 1)
-        block = _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
+    def _write(self, block: bytes) -> None:
         while block:
             block = block[self._file.write(block) :]
 
@@ -134,6 +131,20 @@ def is_recording(path: Path) -> bool:
             return file.read(len(_MAGIC)) == _MAGIC
     except OSError:
         return False
+
+
+def opening(recipe: Recipe, snapshot: dict[str, Any], deferred: bool) -> bytes:
+    """All that comes before the first tick."""
+    return b"%s%d\n" % (_MAGIC, VERSION) + _block([_Start(recipe, json.dumps(snapshot), deferred)])
+
+
+def tick_block(ticks: list[Tick]) -> bytes:
+    return _block([_pack(tick) for tick in ticks])
+
+
+def _block(records: list[_Record]) -> bytes:
+    payload = zlib.compress(msgspec.msgpack.encode(records), 1)
+    return _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
 
 
 def _pack(tick: Tick) -> _Tick:

@@ -45,7 +45,10 @@ class Worker(Generic[Job]):
 
     def _work(self) -> None:
         while job := self._jobs.get():
-            self._do(*job)
+            try:
+                self._do(*job)
+            except Exception:  # One bad job must not end every later save.
+                log.exception("a background job failed (the run goes on)")
 
 
 class Spool(Generic[Job]):

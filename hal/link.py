@@ -4,6 +4,7 @@ import abc
 import collections
 import contextlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Hashable, Iterable, Sequence
@@ -17,7 +18,9 @@ Item = TypeVar("Item")
 
 POLL_S = 0.05  # the longest that a link's thread may wait on its device
 MAX_UNREAD_SAMPLES = 100_000
-_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 0.5  # An inverter gives up after 3 s, and an slcan adapter takes 2 s to open.
+_STUCK_S = 1.0
+_REMINDER_S = 600.0  # between log lines about a trouble that comes and goes
 _FULL_QUEUE_PAUSE_S = 0.003  # about ten frames at 500 kbit/s, which is all that SocketCAN queues by default
 _FLUSH_S = 0.5
 _JOIN_S = 1.0
@@ -28,10 +31,15 @@ log = logging.getLogger(__name__)
 class Link(abc.ABC, Generic[Device, Item]):
     """A `Source` and a `Sink` on one device. A backend supplies the abstract methods and then calls `_start`."""
 
+    _STUCK_MEND = "check the cable and the device"
+
     def __init__(self, name: str, clock: Clock) -> None:
         self.status = Status(name)
         self._clock = clock
         self._device: Device | None = None
+        self._impaired = ""  # why an open device does not work, as its backend sees it
+        self._stuck = ""  # why nothing leaves
+        self._reported_s: dict[str, float] = {}
         self._inbox: collections.deque[Sample] = collections.deque()
         self._outbox: dict[Hashable, Item] = {}
         self._changed = threading.Condition()
@@ -91,24 +99,30 @@ class Link(abc.ABC, Generic[Device, Item]):
         for thread in self._threads:
             thread.start()
 
+    def _report(self, trouble: str) -> None:
+        if time.monotonic() - self._reported_s.get(trouble, -math.inf) >= _REMINDER_S:
+            self._reported_s[trouble] = time.monotonic()
+            log.warning("%s: %s", self.status.name, trouble)
+
     def _keep_open(self) -> None:
-        retry_s = _FIRST_RETRY_S
+        retry_s, lost = _FIRST_RETRY_S, False
         while not self._closing.is_set():
             try:
                 if self._device is None:
                     self._device = self._open()
                 self._deliver(self._receive(self._device))
             except Exception as error:
-                if not self.status.problem:
+                if not lost:
                     log.warning("%s: lost (%s); reopening until it is back", self.status.name, error)
                 self.status.problem = str(error) or type(error).__name__
+                lost, self._impaired = True, ""
                 self._let_go()
                 self._closing.wait(retry_s)
                 retry_s = min(2 * retry_s, _LAST_RETRY_S)
             else:
-                if self.status.problem:
+                if lost:
                     log.warning("%s: open again", self.status.name)
-                self.status.problem, retry_s = "", _FIRST_RETRY_S
+                self.status.problem, retry_s, lost = self._impaired or self._stuck, _FIRST_RETRY_S, False
         self._threads[0].join(_JOIN_S)  # The last item may still be on its way out.
         self._let_go()
 
@@ -118,6 +132,7 @@ class Link(abc.ABC, Generic[Device, Item]):
                 self._inbox.append(sample)
             else:
                 self.status.dropped += 1
+                self._report("readings come faster than they are used, so some are dropped; lower their rate")
 
     def _let_go(self) -> None:
         device, self._device = self._device, None
@@ -126,7 +141,7 @@ class Link(abc.ABC, Generic[Device, Item]):
                 self._release(device)
 
     def _keep_sending(self) -> None:
-        pause_s = _FULL_QUEUE_PAUSE_S
+        pause_s, refused_s = _FULL_QUEUE_PAUSE_S, 0.0
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._outbox or self._closing.is_set())
@@ -135,7 +150,7 @@ class Link(abc.ABC, Generic[Device, Item]):
                 slot, item = next(iter(self._outbox.items()))
             if self._try_transmit(item):
                 self.status.sent += 1
-                pause_s = _FULL_QUEUE_PAUSE_S
+                pause_s, refused_s, self._stuck = _FULL_QUEUE_PAUSE_S, 0.0, ""
                 with self._changed:
                     newest = self._outbox.pop(slot)
                     if newest is not item:  # Replaced while it left, so nothing was dropped after all.
@@ -143,6 +158,10 @@ class Link(abc.ABC, Generic[Device, Item]):
                         self.status.dropped -= 1
                     self._changed.notify_all()
             else:
+                refused_s = 0.0 if self._device is None else refused_s + pause_s
+                if refused_s >= _STUCK_S:
+                    self._stuck = "nothing can be sent"
+                    self._report(f"{self._stuck}, so only the newest is kept; {self._STUCK_MEND}")
                 time.sleep(pause_s)
                 pause_s = min(2 * pause_s, POLL_S)
 

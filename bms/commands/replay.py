@@ -25,7 +25,7 @@ from bms.recipe import Recipe
 from bms.recording import Recording, is_recording
 from bms.replay import replay_table, replay_ticks, tally_samples, tally_ticks
 from bms.results import OUT_COLUMNS, Columns, Summary, for_display
-from bms.state import StateStore
+from bms.state import StateStore, held_store
 from bms.ticks import log_ticks
 from bms.view import describe, describe_faults
 from hal.errors import InputError
@@ -70,7 +70,11 @@ def run(args: argparse.Namespace) -> int:
     if not args.log.exists():
         raise InputError(f"{args.log}: no such file; check the path")
     pack = _load_pack(args)
-    store = StateStore(args.state) if args.state else None
+    with held_store(args.state) as store:
+        return _replay(args, pack, store)
+
+
+def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | None) -> int:
     used = [args.log, args.cell, *(store.files() if store else ()), *(pack.files() if pack else ())]
     refuse_overwrite(args.out, used)
     refuse_overwrite(args.events, [args.out, *used], "--events")
@@ -173,7 +177,7 @@ def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: 
     cell_toml = load_cell(args.cell, args.capacity).to_toml() if args.cell else None
     changes = {"cell_toml": cell_toml, "soc0": args.soc0, "estimator": args.estimator}
     changes = {key: value for key, value in changes.items() if value is not None}
-    if changes or (store and store.path.exists()):
+    if changes or (store and (store.path.exists() or store.previous_path.exists())):
         estimator = start_estimator(msgspec.structs.replace(recording.recipe, **changes), store)
     else:
         estimator = recording.estimator()

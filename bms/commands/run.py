@@ -10,10 +10,18 @@ examples:
 import argparse
 import contextlib
 import os
+from pathlib import Path
 
 from bms.clearing import ClearWatcher
+from bms.clock_watch import ClockWatch
 from bms.closed_loop import LimitFeed
-from bms.commands.run_flags import add_estimator_arguments, add_live_arguments, refuse_overwrite, start_estimator
+from bms.commands.run_flags import (
+    add_estimator_arguments,
+    add_live_arguments,
+    add_service_arguments,
+    refuse_overwrite,
+    start_estimator,
+)
 from bms.devices import make_assembler, open_devices
 from bms.events import EventLog
 from bms.inverters.settings import DIALECTS
@@ -21,11 +29,15 @@ from bms.inverters.setup import make_sender
 from bms.loop import Consumer, StopSignals, run_loop
 from bms.pack import DEFAULT_PACK, load_pack
 from bms.publisher import Publisher
+from bms.realtime import ask_for_punctuality
 from bms.recording import Recorder
 from bms.results import RowWriter
-from bms.state import StateSaver, StateStore
+from bms.rotation import DAILY_BUDGET_MB, KEPT_MB, RotatingRecorder
+from bms.state import StateSaver, StateStore, held_store
+from bms.systemd import Notifier
 from bms.view import STDOUT, Printer, View
 from hal.clock import MonotonicClock
+from hal.errors import InputError
 
 _STDERR = 2
 
@@ -35,19 +47,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="publish on this bus")
     parser.add_argument("--inverter", choices=DIALECTS, help="send the limits and the SOC there in this protocol")
     add_estimator_arguments(parser)
-    parser.add_argument("--record", metavar="FILE", help="record the inputs in this new file, for `bms replay`")
+    parser.add_argument("--record", metavar="PATH", help="record the inputs in a new file, or hourly in a folder")
     parser.add_argument("--quiet", action="store_true", help="show no live view")
+    add_service_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    with held_store(args.state) as store:
+        return _run(args, store)
+
+
+def _run(args: argparse.Namespace, store: StateStore | None) -> int:
+    rotates = bool(args.record) and os.path.isdir(args.record)
+    if (args.record_budget or args.record_keep) and not rotates:
+        raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
     pack = load_pack(args.pack, args.dbc)
     output = pack.output
     output.can = args.can or output.can
     output.inverter = args.inverter or output.inverter
-    store = StateStore(args.state) if args.state else None
     refuse_overwrite(args.out, [args.record, *(store.files() if store else ()), *pack.files()])
     recipe = pack.recipe(args.soc0, args.estimator or "default")
-    estimator = start_estimator(recipe, store)
+    estimator = start_estimator(recipe, store, pack_may_change=True)
     estimator.health.defer()
     clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
@@ -83,9 +103,16 @@ def run(args: argparse.Namespace) -> int:
             add(View(pack.name, devices.statuses, printer, screen=screen))
         if args.out:
             add(RowWriter(args.out))
-        if args.record:
+        if rotates:
+            sizes_mb = args.record_budget or DAILY_BUDGET_MB, args.record_keep or KEPT_MB
+            add(RotatingRecorder(Path(args.record), recipe, estimator, *sizes_mb))
+        elif args.record:
             add(Recorder(args.record, recipe, estimator))
         watcher = stack.enter_context(contextlib.closing(ClearWatcher(store.clear_request))) if store else None
+        add(ClockWatch(pack.period_s / args.speed))
+        if os.getenv("NOTIFY_SOCKET"):
+            add(Notifier(os.environ))
+        ask_for_punctuality(args.priority, args.cpu, lock_memory=args.lock_memory)
         schedule = stack.schedule(clock, pack.period_s, args.duration)
         assembler = make_assembler(pack, schedule.start_s)
         run_loop(schedule, devices.sources, assembler, estimator, consumers, watcher.due if watcher else lambda: False)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 from bms.estimator import ESTIMATORS, Estimator
 from bms.recipe import Recipe
+from bms.rotation import DAILY_BUDGET_MB, KEPT_MB
 from bms.state import StateStore
 from hal.errors import InputError
 
@@ -21,6 +22,15 @@ def number_in(lowest: float, highest: float, what: str) -> Callable[[str], float
                 return float(text)
         except ValueError:
             pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {what}")
+
+    return parse
+
+
+def whole_number_in(lowest: int, highest: int, what: str) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if text.isdecimal() and lowest <= int(text) <= highest:
+            return int(text)
         raise argparse.ArgumentTypeError(f"{text!r} is not {what}")
 
     return parse
@@ -45,9 +55,19 @@ def add_estimator_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the estimates as CSV")
 
 
-def start_estimator(recipe: Recipe, store: StateStore | None) -> Estimator:
+def add_service_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("for unattended use").add_argument
+    size = number_in(1, 1e9, "a size of 1 MB or more")
+    add("--record-budget", metavar="MB", type=size, help=f"the most to record in a day (default {DAILY_BUDGET_MB:g})")
+    add("--record-keep", metavar="MB", type=size, help=f"the most to keep in the folder (default {KEPT_MB:g})")
+    add("--priority", metavar="N", type=whole_number_in(1, 99, "a priority from 1 to 99"), help="real-time priority")
+    add("--cpu", metavar="N", type=whole_number_in(0, 4095, "a processor's number"), help="pin the loop to this one")
+    add("--lock-memory", action="store_true", help="keep the process out of swap")
+
+
+def start_estimator(recipe: Recipe, store: StateStore | None, *, pack_may_change: bool = False) -> Estimator:
     estimator = recipe.build()
-    if store and store.restore(estimator) and recipe.soc0 is not None:
+    if store and store.restore(estimator, pack_may_change=pack_may_change) and recipe.soc0 is not None:
         log.warning("%s: the saved state is used in place of --soc0", store.path)
     return estimator
 

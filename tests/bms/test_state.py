@@ -1,10 +1,16 @@
+import errno
 import os
 import random
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from looping import Rig
+from running import VIRTUAL_PACK, bms, read_csv
+from wires import wait_for
 
-from bms.state import StateSaver, StateStore
+from bms.faults import FAULTS, FaultEvent
+from bms.state import DAILY_BUDGET_BYTES, StateSaver, StateStore, held_store
 from hal.errors import InputError
 
 
@@ -26,6 +32,7 @@ def test_a_restart_keeps_the_estimate_unless_the_voltage_disagrees(store):
 
 def test_a_damaged_file_is_kept_aside_and_never_believed(store):
     good, generator, estimator = store.path.read_bytes(), random.Random(1), Rig().estimator
+    store.previous_path.unlink()
     for number in range(1, 21):
         place = generator.randrange(12, len(good)) if number > 1 else 0
         damaged = good[:place] + (bytes([good[place] ^ 1]) + good[place + 1 :] if number % 2 else b"")
@@ -40,7 +47,7 @@ def test_state_of_another_pack_or_a_newer_release_is_refused_and_left(store):
     store.path.write_bytes(b"bms-state 2 whatever\n")
     with pytest.raises(InputError, match="newer release"):
         store.restore(Rig().estimator)
-    assert os.listdir(store.path.parent) == ["state"]
+    assert sorted(os.listdir(store.path.parent)) == ["state", "state.previous"]
 
 
 def test_a_full_disk_keeps_the_old_state_and_the_loop_running(store):
@@ -55,3 +62,92 @@ def test_a_full_disk_keeps_the_old_state_and_the_loop_running(store):
 def test_a_run_that_learnt_nothing_saves_nothing(tmp_path):
     StateSaver(StateStore(tmp_path), Rig().estimator).close()
     assert os.listdir(tmp_path) == []
+
+
+def refuse(code):
+    def fail(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+def tripped(series=4):
+    rig = Rig(series)
+    [fault] = [fault for fault in FAULTS if fault.name == "over_temperature"]
+    rig.estimator.faults.latch([FaultEvent(0, fault, 4, 70, True)])
+    return rig
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(bytes(4096))])
+def test_the_save_before_stands_in_for_a_lost_one_and_has_its_latches(store, harm, caplog):
+    rig, estimator = tripped(), Rig().estimator
+    rig.run(5, StateSaver(store, rig.estimator))
+    harm(store.path)
+    assert [event.fault.name for event in store.latched()] == ["over_temperature"]
+    assert store.restore(estimator)
+    assert (estimator.faults.time_s, estimator.faults.active()) == (5, rig.estimator.faults.active())
+    assert "the save before it" in caplog.text
+
+
+def test_a_file_that_a_read_only_disk_could_not_give_back_is_never_overwritten(store, monkeypatch):
+    before, read_bytes, estimator = store.path.read_bytes(), Path.read_bytes, Rig().estimator
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", lambda path: (refuse(errno.EIO) if path == store.path else read_bytes)(path))
+        patch.setattr(Path, "rename", refuse(errno.EROFS))
+        assert store.restore(estimator)
+        with pytest.raises(InputError, match="Read-only"):
+            store.save(estimator.snapshot())
+    assert store.path.read_bytes() == before
+    store.save(estimator.snapshot())
+    assert store.path.with_suffix(".damaged-1").read_bytes() == before
+
+
+def test_saving_resumes_when_the_disk_has_room_again(store, caplog):
+    rig, blocker = Rig(), store.path.with_suffix(".part")
+    blocker.symlink_to("/dev/full")
+
+    def make_room(result):
+        if result.tick.time_s == 70:
+            wait_for(lambda: "cannot be saved" in caplog.text)
+            blocker.unlink()
+        if result.tick.time_s == 125:
+            wait_for(lambda: "saved again" in caplog.text)
+
+    rig.run(130, StateSaver(store, rig.estimator), SimpleNamespace(consume=make_room, close=lambda: None))
+    assert store.restore(estimator := Rig().estimator)
+    assert estimator.faults.time_s == 130
+
+
+def test_a_changed_pack_file_starts_afresh_with_the_trips_and_keeps_the_old_state(store, tmp_path, caplog):
+    rig, folder, out = tripped(), store.path.parent, tmp_path / "out.csv"
+    rig.run(5, StateSaver(store, rig.estimator))
+    before = store.path.read_bytes()
+    (tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace("series = 4", "series = 3"))
+    for clears in (False, False, True):
+        assert bms("faults", "--state", folder, *["--clear"] * clears) == 0
+        assert bms("run", tmp_path / "pack.toml", "--state", folder, "--duration", 0.1, "--quiet", "--out", out) == 0
+        assert (read_csv(out)["discharge_limit_a"].max() > 0) == clears
+    assert [path.read_bytes() for path in folder.glob("state.other-pack-*")] == [before]
+    assert caplog.text.count("of another pack") == 1
+
+
+def test_a_second_instance_is_refused_until_the_first_ends(tmp_path, capsys):
+    (tmp_path / "log.csv").write_text("time_s,current_a,voltage_v\n0,0,3.7\n1,0,3.7\n")
+    run = "run", "--duration", 0, "--quiet", "--state", tmp_path
+    with held_store(tmp_path):
+        assert bms(*run) == bms("replay", tmp_path / "log.csv", "--cell", "lg-m50", "--state", tmp_path) == 2
+    assert capsys.readouterr().err.count("another bms") == 2
+    assert bms(*run) == 0
+
+
+def test_a_large_pack_is_saved_within_the_daily_budget(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "bms.state.Worker", lambda do, backlog: SimpleNamespace(offer=do, has_room=True, close=lambda job: True)
+    )
+    rig, store, sizes_bytes = Rig(96, period_s=10.0), StateStore(tmp_path), []
+    rig.estimator.health.defer()
+    monkeypatch.setattr(
+        store, "save", lambda snapshot: sizes_bytes.append(StateStore.save(store, snapshot)) or sizes_bytes[-1]
+    )
+    rig.run(900, StateSaver(store, rig.estimator))
+    assert 0.6 < sum(sizes_bytes[1:]) / (DAILY_BUDGET_BYTES * 900 / 86_400) <= 1
