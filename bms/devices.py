@@ -168,7 +168,7 @@ def _wear(pack: Pack, key: str) -> Floats:
 def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
     origin = f"{pack.path}: source[{pack.sources.index(source)}]"
     if isinstance(source, SerialSource):
-        return SerialLink(source.port, clock, source.baud)
+        return SerialLink(source.port, clock, source.baud, source.board, source.calibration)
     if isinstance(source, CanSource):
         if not source.log:
             raise InputError(f'{origin}.bus: missing; add it, as in bus = "socketcan:can0"')

@@ -14,11 +14,13 @@ from bms.injection import Injection
 from bms.inverters.settings import Dialect, InverterSettings
 from bms.pack_limits import PackLimits, PackProtection
 from bms.recipe import Recipe
+from hal.boards import BOARDS
+from hal.boards.board import Board
+from hal.calibration import Calibration, CurrentTrim, Trim
 from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Quantity
 from hal.load import LoadSpec
-from hal.serial_link import DEFAULT_BAUD
 from hal.virtual import SensorSpec
 
 VERSION = 1
@@ -71,8 +73,30 @@ class CanSource(BusSettings, tag="can", kw_only=True):
 
 class SerialSource(_Table, tag="serial", kw_only=True):
     port: str
-    baud: Annotated[int, Meta(gt=0)] = DEFAULT_BAUD
+    protocol: str = "line"
+    baud: Annotated[int, Meta(gt=0)] = 0  # Left out, it becomes the protocol's.
     use: Use = None
+    current: CurrentTrim = CurrentTrim()
+    pack_voltage: Trim = Trim()
+    cells: Trim = Trim()
+    temperatures: Trim = Trim()
+
+    def __post_init__(self) -> None:
+        if self.protocol not in BOARDS:
+            raise ValueError(f"`protocol` is {self.protocol!r}; give one of {', '.join(BOARDS)}")
+        for name in self.use or ():
+            if Quantity(name) not in self.board.quantities:
+                raise ValueError(f"{self.protocol} gives no `{name}`; remove it from `use`")
+        self.baud = self.baud or self.board.baud
+
+    @property
+    def board(self) -> Board:
+        return BOARDS[self.protocol]
+
+    @property
+    def calibration(self) -> Calibration:
+        trims = {quantity: getattr(self, quantity.value) for quantity in Quantity}
+        return Calibration(self.current.positive or self.board.positive, trims)
 
 
 class TableSource(_Table, tag="table", kw_only=True):
@@ -170,6 +194,13 @@ class Pack(_Table, kw_only=True, dict=True):
                 raise ValueError(f"source: `{name}` is taken more than once; keep it in one source only")
         if sum(source.use is None for source in self.sources) > 1:
             raise ValueError('source: several have no `use`; say what each gives, as in use = ["current"]')
+        for source in self.sources:
+            gives_cells = Quantity.CELLS_V in self.quantities_of(source)
+            if isinstance(source, SerialSource) and gives_cells and self.series > source.board.max_cells:
+                raise ValueError(
+                    f"series: {source.protocol} gives at most {source.board.max_cells} cells; "
+                    "mend `series`, or take `cells` from another source"
+                )
         if self.sources and Quantity.CURRENT_A not in self.quantities:
             raise ValueError("source: none gives the current; add `current` to one")
         if self.sources and not self.quantities & {Quantity.CELLS_V, Quantity.PACK_V}:
@@ -183,7 +214,8 @@ class Pack(_Table, kw_only=True, dict=True):
         """Without `use`, a source gives whatever no other does."""
         if source.use is not None:
             return set(map(Quantity, source.use))
-        return set(Quantity) - {Quantity(name) for other in self.sources for name in other.use or ()}
+        offered = source.board.quantities if isinstance(source, SerialSource) else Quantity
+        return set(offered) - {Quantity(name) for other in self.sources for name in other.use or ()}
 
     def load_cell(self) -> Cell:
         """One of the parallel cells."""

@@ -1,11 +1,11 @@
 """Run the virtual pack as its own process, for hardware in the loop.
 
-It plays the devices that the pack file reads, on the bus and the port named here and nowhere else.
+It plays the devices that the pack file reads, on the bus and the ports named here and nowhere else.
 It prints its true state each second, and --out writes that for every step.
 
 examples:
   bms plant bench-can --can socketcan:vcan0 --out truth.csv
-  bms plant my-pack.toml --serial /dev/ttyUSB1
+  bms plant jbd --serial /dev/ttyUSB1
 """
 
 import argparse
@@ -23,14 +23,13 @@ from bms.model import CellString
 from bms.pack import DEFAULT_PACK, CanSource, Pack, SerialSource, load_pack
 from bms.results import Columns, Row, RowSpool
 from bms.view import STDOUT, Printer
-from hal import line_protocol
 from hal.can_link import CanLink
 from hal.can_signals import SignalMap
 from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.follower import Follower
 from hal.interface import Clock, Quantity, Sample
-from hal.serial_link import SerialLink
+from hal.serial_emulator import SerialEmulator
 
 _SENSOR_PACK = "bench-can"  # whose frames are sent for a pack file with no CAN source
 _TRUTH = (
@@ -45,7 +44,7 @@ Player = Callable[[list[Sample]], None]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_live_arguments(parser, DEFAULT_PACK)
     parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="send the frames of the CAN sources on this bus")
-    parser.add_argument("--serial", metavar="PORT", help="send the line protocol on this port")
+    parser.add_argument("--serial", metavar="PORT", action="append", help="play a serial source here; once for each")
     parser.add_argument("--out", metavar="FILE", help="write the true state as CSV")
 
 
@@ -61,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     clock = MonotonicClock(args.speed)
     with StopSignals() as stack:
         players = [_can_player(pack, maps, args.can, sensed.follower, clock, stack)] if args.can else []
-        players += [_serial_player(pack, args.serial, clock, stack)] if args.serial else []
+        players += _serial_players(pack, args.serial, clock, stack) if args.serial else []
         table = stack.enter_context(contextlib.closing(RowSpool(args.out, _TRUTH, _columns))) if args.out else None
         printer = stack.enter_context(contextlib.closing(Printer(STDOUT, lambda: None)))
         each_second = Every(1.0)
@@ -103,12 +102,24 @@ def _can_player(
     return lambda samples: link.send([frame for signals in maps for frame in signals.encode(samples)])
 
 
-def _serial_player(pack: Pack, port: str, clock: Clock, stack: contextlib.ExitStack) -> Player:
+def _serial_players(pack: Pack, ports: list[str], clock: Clock, stack: contextlib.ExitStack) -> list[Player]:
     sources = [source for source in pack.sources if isinstance(source, SerialSource)]
-    quantities = set().union(*map(pack.quantities_of, sources)) or set(Quantity)
-    baud = (sources[0] if sources else SerialSource(port=port)).baud
-    link = stack.enter_context(contextlib.closing(SerialLink(port, clock, baud)))
-    return lambda samples: link.send(line_protocol.encode(s for s in samples if s.quantity in quantities))
+    roles = [(source, pack.quantities_of(source)) for source in sources] or [(SerialSource(port=""), set(Quantity))]
+    if len(ports) != len(roles):
+        raise InputError(
+            f"{pack.path}: has {len(roles)} serial device(s) to play, but {len(ports)} port(s) are named; "
+            "give --serial once for each, in the file's order"
+        )
+    return [_serial_player(*role, port, clock, stack) for role, port in zip(roles, ports, strict=True)]
+
+
+def _serial_player(
+    source: SerialSource, taken: set[Quantity], port: str, clock: Clock, stack: contextlib.ExitStack
+) -> Player:
+    emulator = SerialEmulator(port, clock, source.baud, source.board, source.calibration)
+    stack.callback(emulator.close)
+    sent = source.board.quantities if source.board.reply else taken  # A board sends all that it has.
+    return lambda samples: emulator.play(sample for sample in samples if sample.quantity in sent)
 
 
 def _columns(rows: list[Row]) -> Columns:

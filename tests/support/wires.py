@@ -14,7 +14,8 @@ SLCAN_OPTIONS = {"sleep_after_open": 0}
 class Wire:
     """What is written to one of `ports` comes out of all the others. Ports are links, so they survive `replug`."""
 
-    def __init__(self, folder: Path, count: int = 2, name: str = "port"):
+    def __init__(self, folder: Path, count: int = 2, name: str = "port", whole_lines: bool = True):
+        self._whole_lines = whole_lines
         self.ports = [str(folder / f"{name}{number}") for number in range(count)]
         self.plug()
 
@@ -52,7 +53,7 @@ class Wire:
             for master in select.select(list(unfinished), [], [], 0.02)[0]:
                 # Whole lines only, as a CAN bus never mixes two frames.
                 data = unfinished[master] + os.read(master, 4096)
-                end = max(data.rfind(b"\r"), data.rfind(b"\n")) + 1
+                end = max(data.rfind(b"\r"), data.rfind(b"\n")) + 1 if self._whole_lines else len(data)
                 unfinished[master] = data[end:]
                 for other in unfinished.keys() - {master}:
                     with contextlib.suppress(BlockingIOError):

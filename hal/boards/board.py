@@ -1,0 +1,60 @@
+"""What describes a serial device. Parsers and emulators keep the device's own sign of current; the link converts."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+from hal.interface import MAX_CHANNELS, Quantity, Sample, Status
+
+Direction = Literal["charge", "discharge"]
+Readings = Mapping[Quantity, Sequence[float]]  # all that an emulated device knows; NaN is no reading
+
+log = logging.getLogger(__name__)
+
+
+class Parser(Protocol):
+    def feed(self, data: bytes, time_s: float) -> list[Sample]:
+        """Takes any bytes in any pieces, and never raises."""
+
+
+class Poll(NamedTuple):
+    request: bytes
+    wait_s: float  # until the next request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Board:
+    baud: int
+    positive: Direction  # unless the pack file says otherwise
+    parser: Callable[[Status, Direction], Parser]
+    polls: tuple[Poll, ...] = ()  # all that is ever written to the device, in turn
+    # The emulator. A device without polls gets an empty request each second; one without this relays each sample.
+    reply: Callable[[bytes, Readings], bytes] | None = None
+    quantities: frozenset[Quantity] = frozenset(Quantity)
+    max_cells: int = MAX_CHANNELS
+
+
+class BoardParser:
+    """What the parsers of the boards share."""
+
+    def __init__(self, status: Status, positive: Direction) -> None:
+        self._status, self._positive = status, positive
+        self._warned: set[str] = set()
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s: %s", self._status.name, text)
+
+    def _volts(self, counts: Iterable[int], counts_per_v: int) -> list[float]:
+        """Boards send 0 V for an input that they have not measured."""
+        values_v = [count / counts_per_v if count else math.nan for count in counts]
+        self._status.rejected += sum(map(math.isnan, values_v))
+        return values_v
+
+
+def to_count(value: float, counts_per_unit: float, lowest: int = 0, highest: int = 0xFFFF) -> int:
+    """For emulators. It saturates, and no reading is 0."""
+    return 0 if math.isnan(value) else round(min(max(value * counts_per_unit, lowest), highest))

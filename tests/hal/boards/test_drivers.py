@@ -1,0 +1,78 @@
+"""The real drivers, through pseudo-terminals."""
+
+import contextlib
+
+import pytest
+import serial
+from boards import CURRENT, PACK, READINGS, SENSORS, as_given_by, latest, traffic
+from wires import Wire, wait_for
+
+from hal.boards import BOARDS
+from hal.calibration import Calibration, Trim
+from hal.clock import MonotonicClock
+from hal.errors import InputError
+from hal.interface import Sample
+from hal.serial_emulator import SerialEmulator
+from hal.serial_link import SerialLink
+
+READ_REQUESTS = {
+    "jbd": "dda50300fffd77 dda50400fffc77",
+    "daly": " ".join(f"a540{command:02x}08{'00' * 8}{command - 0x13:02x}" for command in b"\x94\x96\x93\x90\x95"),
+    "jk": "4e5700130000000006030000000000006800000129",
+}
+
+
+@pytest.fixture
+def cable(tmp_path):
+    with Wire(tmp_path, whole_lines=False) as wire:
+        yield wire
+
+
+def driver_on(cable, protocol, calibration=None):
+    return contextlib.closing(SerialLink(cable.ports[0], MonotonicClock(50), None, BOARDS[protocol], calibration))
+
+
+def hear(driver, wanted, meanwhile=lambda: None):
+    samples = []
+    wait_for(lambda: meanwhile() or samples.extend(driver.read(float("inf"))) or latest(samples) == wanted)
+    return latest(samples)
+
+
+@pytest.mark.parametrize("protocol", BOARDS)
+def test_a_driver_reads_its_emulator(cable, protocol):
+    board = BOARDS[protocol]
+    emulator = SerialEmulator(cable.ports[1], MonotonicClock(50), board.baud, board, Calibration(board.positive))
+    with contextlib.closing(emulator), driver_on(cable, protocol) as driver:
+
+        def check(readings):
+            samples, wanted = [Sample(0, *reading) for reading in readings.items()], as_given_by(protocol, readings)
+            assert hear(driver, wanted, lambda: emulator.play(samples)) == wanted
+
+        check(READINGS)
+        if protocol == "jbd":
+            with pytest.raises(InputError, match="no other program"):
+                driver_on(cable, protocol)
+            cable.close()
+            wait_for(lambda: driver.status.problem)
+            cable.plug()
+            check({**READINGS, CURRENT: [7.5]})
+
+
+@pytest.mark.parametrize("protocol", READ_REQUESTS)
+def test_a_silent_board_gets_read_requests_without_end_and_is_heard_when_it_wakes(cable, protocol):
+    requests = [bytes.fromhex(text) for text in READ_REQUESTS[protocol].split()]
+    assert [poll.request for poll in BOARDS[protocol].polls] == requests
+    with serial.Serial(cable.ports[1], timeout=30) as board, driver_on(cable, protocol) as driver:
+        assert {board.read(len(requests[0])) for _ in range(len(requests) + 2)} <= set(requests)
+        board.write(traffic(protocol))
+        wanted = {**READINGS, CURRENT: [-42.5 if protocol == "daly" else 42.5]}
+        assert hear(driver, wanted) == wanted
+
+
+def test_sign_gain_and_offset_apply_and_a_device_that_needs_no_request_gets_none(cable):
+    trims = {CURRENT: Trim(scale=1.06, offset=0.05), PACK: Trim(offset=-0.2), SENSORS: Trim(scale=2)}
+    for positive, current_a in (("charge", 45.0), ("discharge", -45.0)):
+        with driver_on(cable, "vedirect", Calibration(positive, trims)) as driver:
+            cable.inject(0, traffic("vedirect"))
+            wanted = {CURRENT: [current_a], PACK: [13.0], SENSORS: [-10.0]}
+            assert (hear(driver, wanted), driver.status.sent) == (wanted, 0)

@@ -1,0 +1,46 @@
+"""Feeds the parsers of serial devices, and makes what those devices send."""
+
+import math
+
+from hal import line_protocol
+from hal.boards import BOARDS
+from hal.interface import Quantity, Sample, Status
+
+CURRENT, PACK, CELLS, SENSORS = Quantity
+READINGS = {CURRENT: [-42.5], PACK: [13.2], CELLS: [3.301, 3.293, 3.447, 3.159], SENSORS: [-5.0, 21.0]}
+
+
+def traffic(protocol, readings=READINGS):
+    """One round of what the device sends."""
+    board = BOARDS[protocol]
+    if not board.reply:
+        return b"".join(line_protocol.encode(Sample(0, *reading) for reading in readings.items()))
+    return b"".join(board.reply(request, readings) for request in [poll.request for poll in board.polls] or [b""])
+
+
+def parse(protocol, *pieces, positive=None):
+    status, board = Status(protocol), BOARDS[protocol]
+    parser = board.parser(status, positive or board.positive)
+    return [sample for piece in pieces for sample in parser.feed(piece, 0.0)], status
+
+
+def latest(samples):
+    """The last value of each channel, and None for no reading."""
+    channels = {}
+    for sample in samples:
+        channels.setdefault(sample.quantity, {}).update(enumerate(sample.values, sample.first))
+    return {
+        quantity: [None if math.isnan(v := values.get(at, math.nan)) else round(v, 6) for at in range(max(values) + 1)]
+        for quantity, values in channels.items()
+    }
+
+
+def decode(protocol, *pieces):
+    return latest(parse(protocol, *pieces)[0])
+
+
+def as_given_by(protocol, readings=READINGS):
+    """VE.Direct has no cells and one sensor."""
+    if protocol != "vedirect":
+        return readings
+    return {quantity: readings[quantity][:1] for quantity in BOARDS[protocol].quantities}
