@@ -21,6 +21,7 @@ from hal.errors import InputError
 from hal.follower import Follower
 from hal.interface import Clock, Floats, Frame, Quantity, Sample, Sink, Source, Status
 from hal.load import Load
+from hal.nissan_leaf import LeafMap
 from hal.replay import ReplaySource, table_samples
 from hal.serial_link import SerialLink
 from hal.table import open_table
@@ -90,6 +91,10 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
         own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
         settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
     links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
+    for bus in maps:
+        for signals in maps[bus]:
+            if isinstance(signals, LeafMap):
+                signals.start_polling(links[bus].send)
     return Devices(
         [*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, links.get(inverter or "")
     )
@@ -101,7 +106,10 @@ def signal_map(pack: Pack, source: CanSource) -> SignalMap:
         dbc = Dbc(Path(source.dbc))
     except InputError as error:
         raise InputError(f"{origin}dbc: {error}") from None
-    return SignalMap(dbc, source.signals, pack.series, origin)
+    arguments = dbc, source.signals, pack.series, origin
+    signals = LeafMap(*arguments, source.leaf) if source.leaf else SignalMap(*arguments)
+    signals.log_channel = source.log_channel
+    return signals
 
 
 def bus_options(pack: Pack, users: list[BusSettings]) -> dict[str, object]:

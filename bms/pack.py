@@ -21,6 +21,7 @@ from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Quantity
 from hal.load import LoadSpec
+from hal.nissan_leaf import LeafSpec
 from hal.virtual import SensorSpec
 
 VERSION = 1
@@ -55,11 +56,13 @@ class CanSource(BusSettings, tag="can", kw_only=True):
     pack_voltage: SignalSpec | None = None
     cells: SignalSpec | None = None
     temperatures: SignalSpec | None = None
+    leaf: LeafSpec | None = None
+    log_channel: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.bus and self.log:
             raise ValueError("has both `bus` and `log`; remove one")
-        if not self.signals:
+        if not self.use:
             raise ValueError("maps no signal; add `current`, `pack_voltage`, `cells` or `temperatures`")
 
     @property
@@ -68,7 +71,7 @@ class CanSource(BusSettings, tag="can", kw_only=True):
 
     @property
     def use(self) -> list[str]:
-        return [quantity.value for quantity in self.signals]
+        return [quantity.value for quantity in self.signals] + list(self.leaf.use if self.leaf else ())
 
 
 class SerialSource(_Table, tag="serial", kw_only=True):

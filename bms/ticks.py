@@ -1,5 +1,6 @@
 """Turns samples, which come at any rate from any source, into the evenly spaced ticks that the estimator takes."""
 
+import bisect
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from hal.interface import Floats, Quantity, Sample
 
 _SKIP_SILENCE_S = 120.0
+_LATE_VOLTAGE_S = 0.5  # A voltage that comes in many frames is this much older than its arrival, at most.
 
 
 class Readings(NamedTuple):
@@ -102,7 +104,7 @@ class Assembler:
             Quantity.TEMPERATURES_C: _Channels(0, grows=True),
         }
         self._fused = self._channels[Quantity.CELLS_V if cell_count else Quantity.PACK_V]
-        self._currents: list[tuple[float, float]] = []  # (time_s, current_a), from the last one before this tick
+        self._currents: list[tuple[float, float]] = []  # (time_s, current_a), from a little before this tick
         self._last_tick_s: float | None = None
 
     def add(self, samples: Iterable[Sample]) -> None:
@@ -128,7 +130,7 @@ class Assembler:
             voltage_currents_a=self._currents_at(self._fused.times_s),
         )
         self._last_tick_s = now_s
-        del self._currents[:-1]
+        del self._currents[: max(0, bisect.bisect(self._currents, (now_s - _LATE_VOLTAGE_S,)) - 1)]
         return tick
 
     def _mean_current_a(self, start_s: float, end_s: float) -> float:

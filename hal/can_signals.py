@@ -4,16 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Annotated, Literal, Protocol
 
 import can
 import msgspec
+from msgspec import Meta
 
+from hal.can_checksums import CHECKSUMS, Checksum, ChecksumName
 from hal.dbc import Dbc, Field
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Frame, Quantity, Sample, Status
 
 _UNIT_SCALES = {"mV": 1e-3, "mA": 1e-3}
+_ASLEEP_S = 5.0  # A device that was silent for longer is taken to start up again.
 
 
 class SignalSpec(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -27,6 +30,12 @@ class SignalSpec(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     not_available: tuple[float, ...] = ()
     min: float | None = None
     max: float | None = None
+    valid: dict[str, int] = {}  # signals of the same frame, and the raw value that each has with a good reading
+    settle_s: Annotated[float, Meta(ge=0, le=600)] = 0.0
+    count: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None  # of temperature sensors
+    checksum: ChecksumName | None = None
+    counter: str | None = None  # a signal that goes up by one with each frame
+    can_id: Annotated[int, Meta(ge=0, le=0x1FFFFFFF)] | None = None  # in place of the DBC's
 
     def __post_init__(self) -> None:
         if not self.signal:
@@ -51,8 +60,11 @@ class _Channel:
     not_available: frozenset[float]
     lowest: float
     highest: float
+    flags: tuple[tuple[Field, int], ...]
 
     def decode(self, data: bytes) -> float:
+        if any(flag.raw(data) != good for flag, good in self.flags):
+            return math.nan
         raw = self.field.raw(data)
         value = raw * self.field.scale + self.field.offset
         if raw in self.not_available or not (math.isfinite(value) and self.lowest <= value <= self.highest):
@@ -65,6 +77,9 @@ class _Channel:
             self.field.write(data, self.field.to_raw((reading - self.offset) / self.gain))
         elif self.not_available:
             self.field.write(data, max(self.not_available))
+        elif self.flags:
+            flag, good = self.flags[0]
+            flag.write(data, good ^ 1)
         else:
             return False
         return True
@@ -79,10 +94,40 @@ class _Run:
     channels: list[_Channel]
     index: Field | None
     first_index: int
+    limit: int  # the number of cells, or of sensors
+    settle_s: float
 
     @property
     def lead(self) -> Field:
         return self.channels[0].field
+
+
+@dataclass
+class _Framing:
+    """What guards all the frames of one ID."""
+
+    bytes_needed: int = 0
+    checksum: Checksum | None = None
+    counter: Field | None = None
+    last_count: int | None = None
+    woke_s: float = -math.inf
+    heard_s: float = -math.inf
+
+    def hear(self, data: bytes, time_s: float, status: Status) -> None:
+        if time_s - self.heard_s > _ASLEEP_S:
+            self.woke_s, self.last_count = time_s, None
+        self.heard_s = time_s
+        if self.counter:
+            count = int(self.counter.raw(data))
+            if self.last_count is not None and count != self.last_count:
+                status.dropped += (count - self.last_count - 1) % (1 << self.counter.bits)
+            self.last_count = count
+
+    def seal(self, can_id: int, data: bytearray, number: int) -> None:
+        if self.counter:
+            self.counter.write(data, number % (1 << self.counter.bits))
+        if self.checksum:
+            data[-1] = self.checksum(can_id, bytes(data[:-1]))
 
 
 class Decoder(Protocol):
@@ -95,9 +140,11 @@ class SignalMap:
     def __init__(self, dbc: Dbc, specs: Mapping[Quantity, SignalSpec], series: int, origin: str = "") -> None:
         self._series = series
         self._runs: dict[tuple[int, bool], list[_Run]] = defaultdict(list)
-        self._bytes_needed: dict[tuple[int, bool], int] = defaultdict(int)
+        self._framings: dict[tuple[int, bool], _Framing] = defaultdict(_Framing)
+        self._sent: dict[tuple[int, bool], int] = defaultdict(int)
         self._latest: dict[tuple[Quantity, int], float] = {}
-        self.sensor_count = 0  # of temperatures that have a signal each
+        self.sensor_count = 0  # of temperatures, where the pack file fixes it
+        self.log_channel: int | str | None = None  # the bus to take from a log that has several
         for quantity, spec in specs.items():
             try:
                 self._add(dbc, quantity, spec)
@@ -113,12 +160,15 @@ class SignalMap:
         runs = self._runs.get(key)
         if runs is None:
             return []
-        if len(frame.data) < self._bytes_needed[key]:
+        framing, length = self._framings[key], runs[0].lead.message.length
+        data = frame.data[:length].ljust(length, b"\0")
+        if len(frame.data) < framing.bytes_needed or (
+            framing.checksum and framing.checksum(frame.can_id, data[:-1]) != data[-1]
+        ):
             status.rejected += 1
             return []
         status.received += 1
-        length = runs[0].lead.message.length
-        data = frame.data[:length].ljust(length, b"\0")
+        framing.hear(data, time_s, status)
         samples = []
         for run in runs:
             if not run.lead.present(data):
@@ -126,11 +176,13 @@ class SignalMap:
             first = run.first
             if run.index:
                 first = round(run.index.raw(data) * run.index.scale + run.index.offset) - run.first_index
-            room = (self._series if run.quantity is Quantity.CELLS_V else MAX_CHANNELS) - first
+            room = run.limit - first
             if first < 0 or room <= 0:
                 status.rejected += 1
                 continue
             values = [channel.decode(data) for channel in run.channels[:room]]
+            if run.settle_s and time_s - framing.woke_s < run.settle_s:
+                values = [math.nan] * len(values)
             status.rejected += sum(map(math.isnan, values))
             samples.append(Sample(time_s, run.quantity, values, first))
         return samples
@@ -147,7 +199,11 @@ class SignalMap:
             for page in self._pages(runs):
                 if any((run.quantity, first + n) in fresh for run, first in page for n in range(len(run.channels))):
                     data = bytearray(runs[0].lead.message.length)
+                    for flag, good in (pair for run, _ in page for channel in run.channels for pair in channel.flags):
+                        flag.write(data, good)  # First, since readings may share a flag that one of them then spoils.
                     if all(self._fill(data, run, first) for run, first in page):
+                        self._framings[can_id, extended].seal(can_id, data, self._sent[can_id, extended])
+                        self._sent[can_id, extended] += 1
                         frames.append(Frame(can_id, bytes(data), extended))
         return frames
 
@@ -180,11 +236,15 @@ class SignalMap:
         names = [spec.signal] if isinstance(spec.signal, str) else spec.signal
         fields = [field for name in names for field in dbc.fields(name)]
         index = None
+        if spec.count and quantity is not Quantity.TEMPERATURES_C:
+            raise InputError("`count` is only for temperatures; remove it")
+        limit = self._series if quantity is Quantity.CELLS_V else spec.count or MAX_CHANNELS
         if quantity in (Quantity.CURRENT_A, Quantity.PACK_V):
             if len(fields) > 1 or spec.index:
                 raise InputError("is a single reading; name one signal and no `index`")
         elif spec.index:
-            index = dbc.fields(f"{fields[0].message.name}.{spec.index.rpartition('.')[2]}")[0]
+            index = _beside(dbc, fields[0], spec.index)
+            self.sensor_count = spec.count or self.sensor_count
             if not all(_together(field, fields[0]) for field in fields):
                 raise InputError("with `index`, the signals share one frame; name only those")
         elif quantity is Quantity.CELLS_V:
@@ -194,16 +254,26 @@ class SignalMap:
                 )
             fields = fields[: self._series]
         else:
-            fields = fields[:MAX_CHANNELS]
+            fields = fields[:limit]
             self.sensor_count = len(fields)
         run = None
-        for number, field in enumerate(fields):
+        for number, (field, flags) in enumerate(zip(fields, _flags(dbc, fields, spec.valid), strict=True)):
             key = field.message.frame_id, field.message.is_extended_frame
+            if spec.can_id is not None:
+                key = spec.can_id, spec.can_id > 0x7FF
+            if any(other.lead.message is not field.message for other in self._runs[key]):
+                raise InputError(f"two messages have the ID {key[0]:#x}; give each its own `can_id`")
             if run is None or not _together(field, run.lead):
-                run = _Run(quantity, number, [], index, spec.first_index)
+                run = _Run(quantity, number, [], index, spec.first_index, limit, spec.settle_s)
                 self._runs[key].append(run)
-            run.channels.append(_channel(field, spec))
-            self._bytes_needed[key] = max(self._bytes_needed[key], field.bytes_needed, (index or field).bytes_needed)
+            run.channels.append(_channel(field, spec, flags))
+            framing = self._framings[key]
+            if spec.checksum:
+                framing.checksum, framing.bytes_needed = CHECKSUMS[spec.checksum], field.message.length
+            if spec.counter:
+                framing.counter = _beside(dbc, field, spec.counter)
+            used = [field, index, framing.counter, *(flag for flag, _ in flags)]
+            framing.bytes_needed = max(framing.bytes_needed, *(part.bytes_needed for part in used if part))
 
 
 def decode_message(message: can.Message, time_s: float, maps: Sequence[Decoder], status: Status) -> list[Sample]:
@@ -218,7 +288,27 @@ def _together(one: Field, other: Field) -> bool:
     return one.message is other.message and one.selectors == other.selectors
 
 
-def _channel(field: Field, spec: SignalSpec) -> _Channel:
+def _beside(dbc: Dbc, field: Field, name: str) -> Field:
+    return dbc.fields(f"{field.message.name}.{name.rpartition('.')[2]}")[0]
+
+
+def _flags(dbc: Dbc, fields: list[Field], valid: Mapping[str, int]) -> list[tuple[tuple[Field, int], ...]]:
+    """For each field. A name with `#` gives each its own flag."""
+    flags: list[tuple[tuple[Field, int], ...]] = [()] * len(fields)
+    for name, good in valid.items():
+        found = dbc.fields(name) if "#" in name else [_beside(dbc, field, name) for field in fields]
+        if len(found) < len(fields):
+            raise InputError(f"`valid` names {len(found)} of `{name}` for {len(fields)} signals; name one for each")
+        for number, (field, flag) in enumerate(zip(fields, found, strict=False)):
+            if flag.message is not field.message or flag.selectors not in ((), field.selectors):
+                raise InputError(f"`{flag.name}` is not in the frame of `{field.name}`; give `valid` a flag that is")
+            if not -flag.signed << flag.bits - 1 <= good < 1 << flag.bits - flag.signed:
+                raise InputError(f"`{flag.name}` has {flag.bits} bit(s) and is never {good}; mend `valid`")
+            flags[number] += ((flag, good),)
+    return flags
+
+
+def _channel(field: Field, spec: SignalSpec, flags: tuple[tuple[Field, int], ...]) -> _Channel:
     # The DBC's own minimum and maximum are not used: in real files they are often 0..0, or narrower than the truth.
     sign = -1.0 if isinstance(spec, CurrentSpec) and spec.positive == "charge" else 1.0
     return _Channel(
@@ -228,4 +318,5 @@ def _channel(field: Field, spec: SignalSpec) -> _Channel:
         not_available=field.not_available | {field.to_raw(value) for value in spec.not_available},
         lowest=-math.inf if spec.min is None else spec.min,
         highest=math.inf if spec.max is None else spec.max,
+        flags=flags,
     )

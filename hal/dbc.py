@@ -17,6 +17,12 @@ MAX_BYTES = 32 << 20
 
 # Only the statements that say where a signal is are kept: a fault in a comment or an attribute is then harmless.
 _LAYOUT = re.compile(r"BO_\s+\d|SG_\s+\w|SIG_VALTYPE_\s+\d|SG_MUL_VAL_\s+\d")
+_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+_SIGNAL = re.compile(
+    rf"(SG_\s+\w+\s*(?:M|m\d+M?)?\s*:\s*\d+\s*\|\s*\d+\s*@\s*[01]\s*[-+]\s*\({_NUMBER},{_NUMBER}\))"
+    r'\s*\[[^\]]*\]\s*("[^"\\]*")'
+)
+_PLAIN_SIGNAL = re.compile(r"SG_\s+(\w+)\b(?!\s+(?:m\d+)?M\b)")  # not a multiplexer, on which others depend
 _COMMENT = re.compile(r'^[ \t]*CM_ [^"\n]*"(?:[^"\\]|\\.)*"\s*;', re.MULTILINE | re.DOTALL)
 _LONG_NAME = re.compile(r'BA_\s+"SystemSignalLongSymbol"\s+SG_\s+(\d+)\s+(\w+)\s+"(\w+)"')
 _VALUE_TABLE = re.compile(r"^\s*VAL_\s+(\d+)\s+(\w+)([^;]*);", re.MULTILINE)
@@ -80,9 +86,11 @@ class Dbc:
             for can_id, name, table in _VALUE_TABLE.findall(text)
         }
         long_names = {(int(can_id) & 0x1FFFFFFF, short): name for can_id, short, name in _LONG_NAME.findall(text)}
+        lines, damaged = _layout(text)
+        self._damaged = [(long_names.get((can_id, name), name), owner, line) for can_id, owner, name, line in damaged]
         self._signals = [
             (long_names.get((message.frame_id, signal.name), signal.name), message, signal)
-            for message in _parse(text, path)
+            for message in _parse(lines, path)
             for signal in message.signals
         ]
 
@@ -90,6 +98,9 @@ class Dbc:
         """The signal NAME or MESSAGE.NAME. With `#` for a number, all that match, in the order of their numbers."""
         message_name, _, signal_name = name.rpartition(".")
         pattern = re.compile(r"(\d+)".join(map(re.escape, signal_name.split("#"))))
+        for known, owner, line in self._damaged:
+            if message_name in ("", owner) and pattern.fullmatch(known):
+                raise InputError(f"{self.path}: not a valid DBC at `{line}`; correct that line")
         found: dict[tuple[int, ...], tuple[Message, Signal]] = {}
         for known, message, signal in self._signals:
             if message_name in ("", message.name) and (match := pattern.fullmatch(known)):
@@ -148,8 +159,23 @@ def _read(path: Path) -> str:
     return text
 
 
-def _parse(text: str, path: Path) -> list[Message]:
-    lines = [line for line in map(str.strip, text.splitlines()) if _LAYOUT.match(line)]
+def _layout(text: str) -> tuple[list[str], list[tuple[int, str, str, str]]]:
+    """The lines to parse, and each damaged signal as its message's ID and name, its own name and its line."""
+    lines, damaged = [], []
+    can_id, owner = 0, ""
+    for line in filter(_LAYOUT.match, map(str.strip, text.splitlines())):
+        if message := re.match(r"BO_\s+(\d{1,10})\s+(\w+)", line):
+            can_id, owner = int(message[1]) & 0x1FFFFFFF, message[2]
+        if signal := _SIGNAL.match(line):
+            lines.append(f"{signal[1]} [0|0] {signal[2]} Vector__XXX")  # Its range and receivers are never used.
+        elif plain := _PLAIN_SIGNAL.match(line):
+            damaged.append((can_id, owner, plain[1], line))
+        else:
+            lines.append(line)
+    return lines, damaged
+
+
+def _parse(lines: list[str], path: Path) -> list[Message]:
     try:
         database = cantools.database.load_string("\n".join(['VERSION ""', "BS_:", "BU_:", *lines]), "dbc", strict=False)
     except Exception as error:  # cantools lets several kinds through on a damaged file.

@@ -3,12 +3,14 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 from typing import Any
 
 _ONLY_CAN = (".asc", ".blf", ".db", ".mf4", ".trc")
 _FIRST_WORDS = {".csv": "timestamp,arbitration_id", ".log": "("}
+_SAVVYCAN_HEADER = re.compile(r'[\s,;"]*Time Stamp[ "]*[,;\t][ "]*ID[ "]*[,;\t][ "]*Extended', re.IGNORECASE)
 
 
 def is_can_log(path: Path) -> bool:
@@ -16,11 +18,19 @@ def is_can_log(path: Path) -> bool:
     suffix = log_suffix(path)
     if suffix not in _FIRST_WORDS:
         return suffix in _ONLY_CAN
+    return _start(path).lstrip().startswith(_FIRST_WORDS[suffix]) or is_savvycan_log(path)
+
+
+def is_savvycan_log(path: Path) -> bool:
+    return log_suffix(path) == ".csv" and bool(_SAVVYCAN_HEADER.match(_start(path)))
+
+
+def _start(path: Path) -> str:
     try:
         with open_text(path) as file:
-            return file.read(256).lstrip().startswith(_FIRST_WORDS[suffix])
+            return file.read(256)
     except (OSError, EOFError, zlib.error):
-        return False
+        return ""
 
 
 def log_suffix(path: Path) -> str:

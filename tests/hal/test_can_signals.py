@@ -88,9 +88,21 @@ def test_a_wrong_mapping_names_its_key(dbc, quantity, signal, message):
         SignalMap(dbc, {quantity: SignalSpec(signal=signal)}, 4, "pack.toml: ")
 
 
-def test_a_damaged_dbc_shows_the_line(tmp_path):
-    (tmp_path / "a.dbc").write_text(DBC.replace("7|16@0-", "7|16@"))
-    with pytest.raises(InputError, match=r"a\.dbc: not a valid DBC.*Amps"):
+@pytest.mark.parametrize(
+    ("good", "bad", "name", "shown"),
+    [("7|16@0-", "7|16@", "Amps", "Amps"), ("m0 : 8|16", "m0 : 8|", "Cell_#", "Cell_8")],
+)
+def test_a_damaged_signal_shows_its_line_only_when_it_is_used(tmp_path, good, bad, name, shown):
+    (tmp_path / "a.dbc").write_text(DBC.replace(good, bad).replace('[0|0] "V" X', '[|] "V"'))
+    dbc = Dbc(tmp_path / "a.dbc")
+    assert dbc.fields("Pack.Volts")[0].floating
+    with pytest.raises(InputError, match=rf"a\.dbc: not a valid DBC.*{shown}"):
+        dbc.fields(name)
+
+
+def test_a_damaged_multiplexer_shows_its_line(tmp_path):
+    (tmp_path / "a.dbc").write_text(DBC.replace("Page M : 0|8", "Page M : 0|"))
+    with pytest.raises(InputError, match=r"a\.dbc: not a valid DBC.*Page"):
         Dbc(tmp_path / "a.dbc")
 
 

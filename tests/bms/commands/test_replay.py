@@ -112,7 +112,7 @@ def test_the_shipped_leaf_dbc_agrees_with_the_full_one(leaf, capsys):
     assert summary(capsys, *command) == summary(capsys, *command, "--dbc", leaf / "EV-can_ZE1.dbc")
 
 
-FRAMES = "".join(f"({number / 10:.1f}) can0 1DB#FF80C3C000000000\n" for number in range(30))
+FRAMES = "".join(f"({number / 10:.1f}) can0 1DB#FF80C3C0000000DA\n" for number in range(30))
 
 
 @pytest.mark.parametrize(
