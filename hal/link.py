@@ -3,11 +3,12 @@
 import abc
 import collections
 import contextlib
+import contextvars
 import logging
 import math
 import threading
 import time
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
 from hal.errors import InputError
@@ -25,7 +26,19 @@ _FULL_QUEUE_PAUSE_S = 0.003  # about ten frames at 500 kbit/s, which is all that
 _FLUSH_S = 0.5
 _JOIN_S = 1.0
 
+_waiting = contextvars.ContextVar("waiting", default=False)
+
 log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def waiting_for_devices(waiting: bool) -> Iterator[None]:
+    """A link of any backend that is made within it takes an absent device as lost, and not as a mistake."""
+    token = _waiting.set(waiting)
+    try:
+        yield
+    finally:
+        _waiting.reset(token)
 
 
 class Link(abc.ABC, Generic[Device, Item]):
@@ -95,7 +108,11 @@ class Link(abc.ABC, Generic[Device, Item]):
         try:
             self._device = self._open()
         except Exception as error:  # Drivers raise whatever their vendor's library does.
-            raise InputError(f"{self.status.name}: cannot be opened ({error}); {mend}") from error
+            problem = f"{self.status.name}: cannot be opened ({error}); {mend}"
+            if not _waiting.get():
+                raise InputError(problem) from error
+            log.warning("%s (trying until it is there)", problem)
+            self.status.problem = str(error) or type(error).__name__
         for thread in self._threads:
             thread.start()
 
@@ -105,7 +122,7 @@ class Link(abc.ABC, Generic[Device, Item]):
             log.warning("%s: %s", self.status.name, trouble)
 
     def _keep_open(self) -> None:
-        retry_s, lost = _FIRST_RETRY_S, False
+        retry_s, lost = _FIRST_RETRY_S, self._device is None
         while not self._closing.is_set():
             try:
                 if self._device is None:

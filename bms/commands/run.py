@@ -38,6 +38,7 @@ from bms.systemd import Notifier
 from bms.view import STDOUT, Printer, View
 from hal.clock import MonotonicClock
 from hal.errors import InputError
+from hal.link import waiting_for_devices
 
 _STDERR = 2
 
@@ -72,7 +73,8 @@ def _run(args: argparse.Namespace, store: StateStore | None) -> int:
     clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
     with StopSignals() as stack:
-        devices = open_devices(pack, clock, stack)
+        with waiting_for_devices(args.wait_for_devices):
+            devices = open_devices(pack, clock, stack)
 
         def add(consumer: Consumer) -> None:
             consumers.append(consumer)

@@ -57,6 +57,7 @@ def add_estimator_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_service_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("for unattended use").add_argument
+    add("--wait-for-devices", action="store_true", help="start without an absent device, and keep trying it")
     size = number_in(1, 1e9, "a size of 1 MB or more")
     add("--record-budget", metavar="MB", type=size, help=f"the most to record in a day (default {DAILY_BUDGET_MB:g})")
     add("--record-keep", metavar="MB", type=size, help=f"the most to keep in the folder (default {KEPT_MB:g})")

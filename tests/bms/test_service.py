@@ -12,9 +12,10 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import can
 import pytest
 from looping import Rig
-from running import bms
+from running import VIRTUAL_PACK, bms
 from wires import wait_for
 
 from bms import clock_watch, realtime
@@ -78,6 +79,15 @@ def test_systemd_accepts_the_unit(tmp_path):
     check = subprocess.run(["systemd-analyze", "verify", tmp_path / UNIT.name], capture_output=True, text=True)
     assert check.returncode == 0
     assert UNIT.name not in check.stderr
+
+
+def test_without_its_sensors_a_service_still_tells_the_inverter_to_stop(tmp_path):
+    (pack := tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace('"virtual"', '"serial"\nport = "absent"'))
+    run = "run", pack, "--can", "virtual:waiting", "--inverter", "pylontech", "--duration", 0.1, "--quiet"
+    with can.Bus("waiting", "virtual") as inverter:
+        assert (bms(*run), bms(*run, "--wait-for-devices")) == (2, 0)
+        frames = iter(lambda: inverter.recv(0), None)
+        assert {bytes(frame.data[2:6]) for frame in frames if frame.arbitration_id == 0x351} == {bytes(4)}
 
 
 def test_what_the_kernel_refuses_is_said_and_the_run_goes_on(monkeypatch, caplog):

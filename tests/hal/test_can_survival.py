@@ -10,11 +10,12 @@ from types import SimpleNamespace
 
 import can
 import pytest
-from wires import SLCAN_OPTIONS, FakeClock, wait_for
+from wires import SLCAN_OPTIONS, FakeClock, Wire, wait_for
 
 from hal.can_link import CanLink
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample
+from hal.link import waiting_for_devices
 
 # Any frame is a reading of its bytes.
 ECHO = SimpleNamespace(decode=lambda frame, time_s, status: [Sample(time_s, Quantity.CELLS_V, list(frame.data))])
@@ -148,3 +149,13 @@ def test_a_second_process_cannot_touch_an_slcan_adapter(slcan):
     with pytest.raises(InputError, match="another program"):
         CanLink(slcan.bus, FakeClock(), (), SLCAN_OPTIONS)
     assert slcan.written() == b""
+
+
+def test_an_adapter_that_is_absent_at_the_start_can_be_waited_for(tmp_path):
+    with waiting_for_devices(True):
+        link = CanLink(f"slcan:{tmp_path}/port0", FakeClock(), [ECHO], SLCAN_OPTIONS)
+    assert link.status.problem
+    with contextlib.closing(link), Wire(tmp_path) as wire:
+        wait_for(lambda: not link.status.problem)
+        wire.inject(0, b"t123107\r")
+        assert readings(link) == [[7]]
