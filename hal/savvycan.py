@@ -46,6 +46,8 @@ def _message(cells: list[str], places: list[int], *, ended: bool) -> can.Message
     time_us, can_id, extended, bus, length = (cells[place] for place in places[:-1])
     if not time_us.isdecimal():
         raise ValueError(f"the time `{time_us}` is not in whole microseconds")
+    if not (bus.isdecimal() and length.isdecimal()):
+        raise ValueError(f"the bus `{bus}` or the length `{length}` is not a whole number")
     if extended not in _EXTENDED:
         raise ValueError(f"`{extended}` is neither true nor false")
     data = cells[places[-1] : places[-1] + int(length)]

@@ -69,6 +69,7 @@ def test_a_log_cut_anywhere_gives_no_wrong_frame():
     [
         (HEADER + "1.95E+09,109,false,Rx,0,1,00\n", "line 2: the time `1.95e.09`"),
         (HEADER + "1,1.00E+02,false,Rx,0,1,00\n", "line 2: `1.00e.02` is not a hexadecimal"),
+        (HEADER + "1,109,false,Rx,0,1.0,00\n", "length `1.0` is not a whole number"),
         (HEADER.replace("LEN,", ""), "no column `len`"),
     ],
 )
