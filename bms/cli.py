@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from hal.errors import InputError
 
-COMMANDS = ("run", "plant", "replay", "faults", "simulate", "fit", "convert", "charge", "dbc")
+COMMANDS = ("init", "check", "run", "plant", "replay", "faults", "simulate", "fit", "convert", "charge", "dbc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -15,7 +16,7 @@ from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, Tabl
 from bms.ticks import Assembler
 from hal.can_link import CanLink
 from hal.can_log import can_log_samples
-from hal.can_signals import SignalMap
+from hal.can_signals import Decoder, SignalMap
 from hal.dbc import Dbc
 from hal.errors import InputError
 from hal.follower import Follower
@@ -59,8 +60,13 @@ class _Selection:
         self._source.close()
 
 
-def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devices:
-    """`stack` closes them. A bus is opened once, however many sources and outputs share it."""
+def open_devices(
+    pack: Pack, clock: Clock, stack: contextlib.ExitStack, taps: Mapping[str, Decoder] | None = None
+) -> Devices:
+    """`stack` closes them. A bus is opened once, however many sources and outputs share it.
+
+    `taps` also get every frame of the bus that they are named for.
+    """
     if not pack.sources:
         raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
 
@@ -83,14 +89,14 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
                 followers.append(opened.follower)
     if output := pack.output.frames_bus:
         settings[output].append(pack.output)
-        _check_ids(pack, maps.get(output, []))
-    inverter = pack.output.inverter_bus
-    if pack.output.inverter:
-        check_inverter(pack, (can_id for signals in maps.get(inverter or "", []) for can_id in signals.can_ids))
-    if inverter:
+    check_output(pack, maps)
+    if inverter := pack.output.inverter_bus:
         own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
         settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
-    links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
+    decoders = {bus: [*maps[bus], *([taps[bus]] if taps and bus in taps else [])] for bus in maps}
+    links = {
+        bus: keep(CanLink(bus, clock, decoders.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings
+    }
     for bus in maps:
         for signals in maps[bus]:
             if isinstance(signals, LeafMap):
@@ -98,6 +104,14 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
     return Devices(
         [*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, links.get(inverter or "")
     )
+
+
+def check_output(pack: Pack, maps: Mapping[str, list[SignalMap]]) -> None:
+    """`maps` are those of the sources, by bus."""
+    _check_ids(pack, maps.get(pack.output.frames_bus or "", []))
+    if pack.output.inverter:
+        sharing = maps.get(pack.output.inverter_bus or "", [])
+        check_inverter(pack, (can_id for signals in sharing for can_id in signals.can_ids))
 
 
 def signal_map(pack: Pack, source: CanSource) -> SignalMap:

@@ -1,0 +1,73 @@
+"""Check a pack file against the real pack, and say what to mend.
+
+It listens for about 5 s and publishes nothing. Switch a load meanwhile to confirm the current's sign.
+It exits 0 if all is well, 1 if the readings show a problem, and 2 if the file or a device cannot be used.
+
+examples:
+  bms check pack.toml
+  bms check pack.toml --duration 30 --expect charge
+"""
+
+import argparse
+import contextlib
+import math
+
+from bms.commands.run_flags import add_live_arguments
+from bms.commissioning.access import access_problems
+from bms.commissioning.diagnosis import link_findings, signal_findings
+from bms.commissioning.listening import Heard, Traffic, listen
+from bms.devices import open_devices
+from bms.pack import CanSource, Pack, VirtualSource, load_pack
+from bms.toml_file import plain_text
+from hal.clock import MonotonicClock
+from hal.errors import InputError
+from hal.interface import Quantity
+
+_UNITS = {Quantity.CURRENT_A: "A", Quantity.PACK_V: "V", Quantity.CELLS_V: "V", Quantity.TEMPERATURES_C: "C"}
+_ROW = "{:<14}{:>6}{:>10}{:>9}  {}"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_live_arguments(parser, "pack.toml")
+    parser.add_argument("--expect", choices=("charge", "discharge"), help="what you know the pack to be doing now")
+
+
+def run(args: argparse.Namespace) -> int:
+    pack = load_pack(args.pack, args.dbc)
+    pack.recipe().build()
+    if problems := list(access_problems(pack)):
+        raise InputError(f"{pack.path}: " + "\n".join(problems))
+    traffic = {source.bus: Traffic() for source in pack.sources if isinstance(source, CanSource) and source.bus}
+    clock = MonotonicClock(args.speed)
+    with contextlib.ExitStack() as stack:
+        devices = open_devices(pack, clock, stack, traffic)
+        print(f"{plain_text(pack.name)}: the file is valid. Listening...", flush=True)
+        heard = listen(pack, devices.sources, clock, args.duration)
+        findings = list(link_findings((source.status for source in devices.sources), traffic))
+    if heard.channel_count or not findings:
+        findings += signal_findings(pack, heard, args.expect)
+    print("", *_table(pack, heard), "", sep="\n")
+    if any(isinstance(source, VirtualSource) for source in pack.sources):
+        print("note: a source is virtual, so its readings say nothing about a real pack.")
+    for finding in findings:
+        print(f"{finding.level}: {finding.text}.")
+    count = sum(finding.level == "problem" for finding in findings)
+    print(f"{count or 'No'} problem{'s' * (count != 1)} found in {heard.duration_s:.0f} s.")
+    return 1 if count else 0
+
+
+def _table(pack: Pack, heard: Heard) -> list[str]:
+    rows = [_ROW.format("signal", "heard", "rate", "age", "latest")]
+    for quantity, signal in heard.signals.items():
+        if quantity not in pack.quantities:
+            continue
+        if not len(values := signal.latest):
+            rows.append(_ROW.format(quantity.value, 0, "-", "-", "-"))
+            continue
+        latest = " to ".join(dict.fromkeys(f"{value:.5g}" for value in (values.min(), values.max())))
+        latest += f" {_UNITS[quantity]}"
+        if quantity is Quantity.CURRENT_A and values[0]:
+            latest += " (discharge)" if values[0] > 0 else " (charge)"
+        rate = "once" if math.isnan(signal.interval_s) else f"{1 / signal.interval_s:.3g} Hz"
+        rows.append(_ROW.format(quantity.value, len(values), rate, f"{signal.age_s(heard.now_s):.1f} s", latest))
+    return rows

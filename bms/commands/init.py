@@ -1,0 +1,194 @@
+"""Write a commented pack file from a few answers or flags.
+
+On a terminal it asks for what the flags leave open. It never overwrites a file.
+
+examples:
+  bms init
+  bms init --list
+  bms init shed.toml --device bench-serial --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
+      --inverter pylontech --can socketcan:can0 --charge-a 100 --discharge-a 150
+"""
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+from bms import toml_file
+from bms.cell import LEAST_AH, MOST_AH, builtin_names, load_cell
+from bms.commands.run_flags import number_in
+from bms.commissioning.access import plugged_ports
+from bms.commissioning.template import Answers, Device, devices, pack_text
+from bms.devices import check_output
+from bms.inverters.settings import DIALECTS
+from bms.pack import VERSION, Pack
+from hal.errors import InputError
+from hal.interface import MAX_CHANNELS
+
+_amps = number_in(0.001, 1e6, "a positive number of amps")
+_capacity = number_in(LEAST_AH, MOST_AH, f"a capacity from {LEAST_AH:g} to {MOST_AH:g} Ah")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="PACK.toml", nargs="?", type=Path, default=Path("pack.toml"), help="(default: pack.toml)")
+    add("--list", action="store_true", help="list the devices and exit")
+    add("--device", metavar="NAME", type=_one_of(devices()), help="what measures the pack")
+    add("--port", metavar="PATH", action="append", default=[], help="its serial port; repeat for a second device")
+    add("--bus", metavar="INTERFACE:CHANNEL", type=_bus, action="append", default=[], help="its CAN bus")
+    add("--cell", type=_cell, help="a chemistry such as lfp, a built-in cell or a cell file")
+    add("--capacity", metavar="AH", type=_capacity, help="the rating of one cell")
+    add("--series", metavar="N", type=_count(MAX_CHANNELS), help="cells in series")
+    add("--parallel", metavar="N", type=_count(10_000), help="cells in parallel (default: 1)")
+    add("--inverter", choices=("none", *DIALECTS), help="the inverter's protocol")
+    add("--can", metavar="INTERFACE:CHANNEL", type=_bus, help="the bus on which to send")
+    add("--charge-a", metavar="A", type=_amps, help="the most that the pack may take; needed with an inverter")
+    add("--discharge-a", metavar="A", type=_amps, help="the most that it may give; needed with an inverter")
+    add("--name", help="shown in the live view (default: the file's)")
+
+
+def run(args: argparse.Namespace) -> int:
+    known, path = devices(), args.file
+    listing = "\n".join(f"  {name:<26}{device.title}" for name, device in known.items())
+    if args.list:
+        print(listing)
+        return 0
+    if os.path.lexists(path):
+        raise InputError(f"{path}: exists, and is left as it is; edit it, or give another name")
+    if not path.parent.is_dir():
+        raise InputError(f"{path.parent}: no such folder; make it, or give another place")
+    device = known[_ask(args.device, "--device", f"{listing}\nWhich of these measures the pack", _one_of(known))]
+    answers = _answers(args, device)
+    cell = load_cell(answers.cell, answers.capacity_ah)
+    text = pack_text(device, answers._replace(cell=_cell_from(path.parent, answers.cell)), cell)
+    pack = toml_file.parse(text, Pack, str(path), VERSION)
+    pack.path, pack.cell = path, answers.cell
+    check_output(pack, {})
+    _write_new(path, text)
+    print(f"Wrote {path}. Read its [limits], then run: bms check {shlex.quote(str(path))}")
+    return 0
+
+
+def _answers(args: argparse.Namespace, device: Device) -> Answers:
+    plugged = plugged_ports()
+    ports = _links(
+        args.port, "--port", "Serial port", str, plugged if len(plugged) == len(device.ports) == 1 else device.ports
+    )
+    buses = _links(args.bus, "--bus", "CAN bus of the device", _bus, device.buses)
+    cell = _ask(args.cell, "--cell", f"Cell ({', '.join(_cell_names())}, or a file)", _cell)
+    capacity_ah = args.capacity
+    if cell.startswith("generic-") and cell in builtin_names():
+        capacity_ah = _ask(capacity_ah, "--capacity", "Rated capacity of one cell, in Ah", _capacity)
+    series = _ask(args.series, "--series", "Cells in series", _count(MAX_CHANNELS))
+    parallel = _ask(args.parallel, "--parallel", "Cells in parallel", _count(10_000), "1")
+    dialects = ("none", *DIALECTS)
+    inverter = _ask(args.inverter, "--inverter", f"Inverter ({', '.join(dialects)})", _one_of(dialects), "none")
+    can, charge_a, discharge_a = args.can, args.charge_a, args.discharge_a
+    if inverter != "none":
+        can = _ask(can, "--can", "CAN bus of the inverter, such as socketcan:can0", _bus)
+    if inverter not in ("none", "dronecan"):  # It will draw what it is told, so the ratings are not guessed.
+        charge_a = _ask(charge_a, "--charge-a", "Largest charge current, in A", _amps)
+        discharge_a = _ask(discharge_a, "--discharge-a", "Largest discharge current, in A", _amps)
+    return Answers(
+        name=args.name or args.file.stem,
+        cell=cell,
+        series=series,
+        parallel=parallel,
+        capacity_ah=capacity_ah,
+        ports=ports,
+        buses=buses,
+        charge_a=charge_a,
+        discharge_a=discharge_a,
+        inverter=None if inverter == "none" else inverter,
+        can=can,
+    )
+
+
+def _ask(given: Any, flag: str, question: str, parse: Callable[[str], Any], default: str = "") -> Any:
+    if given is not None:
+        return given
+    if not sys.stdin.isatty():
+        if default:
+            return parse(default)
+        raise InputError(f"{flag}: missing; give it, or run this on a terminal to be asked")
+    while True:
+        try:
+            return parse(input(f"{question} [{default}]: " if default else f"{question}: ").strip() or default)
+        except argparse.ArgumentTypeError as error:
+            print(error)
+        except EOFError:
+            raise InputError(f"{flag}: no answer, so nothing was written; run it again") from None
+
+
+def _links(given: list[str], flag: str, question: str, parse: Callable[[str], str], defaults: list[str]) -> list[str]:
+    if len(given) > len(defaults):
+        raise InputError(f"{flag}: this device takes {len(defaults) or 'none'}; remove it, or choose another --device")
+    links = list(given)
+    for number, default in enumerate(defaults[len(given) :], len(given) + 1):
+        links.append(_ask(None, flag, f"{question} {number}" if len(defaults) > 1 else question, parse, default))
+    if len(set(links)) < len(links):
+        raise InputError(f"{flag}: two devices have the same one; give {flag} once for each")
+    return links
+
+
+def _one_of(names: Collection[str]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.lower() not in names:
+            raise argparse.ArgumentTypeError(f"{text!r} is not one of: {', '.join(names)}")
+        return text.lower()
+
+    return parse
+
+
+def _count(most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and 1 <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to {most}")
+        return int(text)
+
+    return parse
+
+
+def _bus(text: str) -> str:
+    if not all(text.partition(":")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not INTERFACE:CHANNEL, such as socketcan:can0")
+    return text
+
+
+def _cell_names() -> dict[str, str]:
+    return {name.removeprefix("generic-"): name for name in builtin_names()}
+
+
+def _cell(text: str) -> str:
+    if name := _cell_names().get(text.lower().removeprefix("generic-")):
+        return name
+    if not os.path.isfile(path := os.path.expanduser(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a file nor one of: {', '.join(_cell_names())}")
+    return path
+
+
+def _cell_from(folder: Path, cell: str) -> str:
+    """A pack file's paths start at its own folder."""
+    return (
+        cell
+        if cell in builtin_names() or os.path.isabs(cell)
+        else os.path.relpath(Path(cell).resolve(), folder.resolve())
+    )
+
+
+def _write_new(path: Path, text: str) -> None:
+    created = False
+    try:
+        data = text.encode()
+        with path.open("xb") as file:
+            created = True
+            file.write(data)
+    except UnicodeError:
+        raise InputError(f"{path}: a path that it would hold is not valid text; rename that") from None
+    except OSError as error:
+        if created:
+            path.unlink(missing_ok=True)
+        raise InputError(f"{path}: cannot be written ({error.strerror}); give another place") from None

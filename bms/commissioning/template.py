@@ -1,0 +1,100 @@
+"""Makes a user's pack file from a shipped example, whose sources and their comments are kept."""
+
+import json
+import re
+import tomllib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import NamedTuple
+
+from bms.cell import Cell
+from bms.safety import CHARGE_C, DISCHARGE_C, Limits
+from bms.toml_file import plain_text
+
+_OWN_KEYS = re.compile(r"(version|name|cell|series|parallel|capacity_ah)\s*=|#|$")
+_OWN_TABLES = re.compile(r"\[+(virtual|output|limits|protection)\b")
+
+
+class Device(NamedTuple):
+    title: str
+    text: str
+    ports: list[str]
+    buses: list[str]
+
+
+class Answers(NamedTuple):
+    name: str
+    cell: str
+    series: int
+    parallel: int
+    capacity_ah: float | None
+    ports: Sequence[str]
+    buses: Sequence[str]
+    charge_a: float | None
+    discharge_a: float | None
+    inverter: str | None
+    can: str | None
+
+
+def devices() -> dict[str, Device]:
+    """Every example that reads a port or a bus."""
+    found = {}
+    for path in files("bms.config").joinpath("packs").iterdir():
+        if path.name.endswith(".toml"):
+            text = path.read_text("utf-8")
+            document = tomllib.loads(text)
+            ports, buses = (
+                list(dict.fromkeys(source[key] for source in document.get("source", ()) if key in source))
+                for key in ("port", "bus")
+            )
+            if ports or buses:
+                found[path.name.removesuffix(".toml")] = Device(document.get("name", ""), text, ports, buses)
+    return dict(sorted(found.items()))
+
+
+def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
+    """`cell` is one of the parallel cells. A key that was not answered is written as a comment, with its default."""
+    top, *tables = re.split(r"^(?=\[)", device.text, flags=re.MULTILINE)
+    renamed = dict(zip([*device.ports, *device.buses], [*answers.ports, *answers.buses], strict=True))
+    sources = re.sub(
+        r'^(port|bus) = "(.*?)"',
+        lambda found: f"{found[1]} = {_value(renamed.get(found[2], found[2]))}",
+        "".join(table for table in tables if not _OWN_TABLES.match(table)),
+        flags=re.MULTILINE,
+    )
+    rated_ah, (charge_v, discharge_v) = cell.rated_ah * answers.parallel, Limits().voltages_v(cell)
+    lines = [
+        "# Try this file with `bms check`, then start it with `bms run`.",
+        "# The runtime supervises and advises. It never replaces the pack's hardware protection.",
+        "version = 1",
+        _line("name", plain_text(answers.name), "shown in the live view"),
+        _line("cell", answers.cell, "a built-in name, or a file from `bms fit`"),
+        _line("capacity_ah", answers.capacity_ah, "the rating of one cell", cell.rated_ah),
+        _line("series", answers.series, "cells in series"),
+        _line("parallel", answers.parallel, "cells in parallel"),
+        *(line for line in top.splitlines() if not _OWN_KEYS.match(line)),
+        "",
+        "# Where the readings come from.",
+        sources.strip(),
+        "",
+        "# Keep these inside the ratings of the cells, the protection board, the fuse and the cables.",
+        "[limits]",
+        _line("charge_a", answers.charge_a, "of the pack", CHARGE_C * rated_ah),
+        _line("discharge_a", answers.discharge_a, "of the pack", DISCHARGE_C * rated_ah),
+        _line("charge_v", None, "of one cell; keep it below the level at which the board cuts off", charge_v),
+        _line("discharge_v", None, "of one cell; keep it above that level", discharge_v),
+        "",
+        "[output]",
+        _line("can", answers.can, "where the results are sent", "socketcan:can0"),
+        _line("inverter", answers.inverter, "the protocol of the inverter on that bus", "pylontech"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _line(key: str, value: str | float | None, comment: str, default: str | float = "") -> str:
+    return f"# {key} = {_value(default)} # {comment}" if value is None else f"{key} = {_value(value)} # {comment}"
+
+
+def _value(value: str | float) -> str:
+    """JSON's escapes are also TOML's."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else f"{value:.10g}"
