@@ -10,7 +10,6 @@ from bms.inverters.charge_voltage import ChargeVoltage
 from bms.loop import Result
 
 LEAST_LIMIT_A = 0.1  # One step of the frame: anything less is sent as 0.
-_CHARGING_C = 0.002
 _MEAN_POWER_S = 10.0
 _BAD_VOLTAGE = {"voltage_implausible", "voltage_stuck", "voltage_stale", "open_wire"}
 _BOUNDS_IN_DEVIATIONS = 2 * 1.96
@@ -76,8 +75,8 @@ class Reporter:
             tick.dt_s,
             pack_v if trusted else math.nan,
             pack_v / self._series if math.isnan(cells_v[1]) else cells_v[1],
-            allowed=charge_a >= LEAST_LIMIT_A,
-            charging=not tick.current_a >= -_CHARGING_C * estimate.capacity_ah,  # An unknown current may be a charge.
+            tick.current_a / estimate.capacity_ah,
+            charge_a / estimate.capacity_ah if charge_a >= LEAST_LIMIT_A else 0.0,
         )
         report = Report(voltage.value_v, voltage.lowest_v, voltage.holding_v, charge_a, discharge_a, trips, warnings)
         if not estimate.ready:  # Devices send junk as they wake.

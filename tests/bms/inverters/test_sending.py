@@ -1,9 +1,11 @@
 """What an inverter is told as a pack runs, fails and stops."""
 
+import collections
 import struct
 from types import SimpleNamespace
 
 import can
+import numpy as np
 import pytest
 from looping import Rig
 from running import VIRTUAL_PACK, bms
@@ -69,22 +71,44 @@ def test_a_low_cell_stops_the_discharge_and_leaves_the_charge():
 
 def test_the_charge_voltage_does_not_lead_on_a_charger_that_ignores_the_current_limit():
     voltage, pack_v = ChargeVoltage(16, 2.8, 3.55), 53.0
-    for _ in range(100):
-        voltage.update(1, pack_v, pack_v / 16, allowed=False, charging=True)
+    for current_c in [-0.1, 0.0] * 50:  # The current dies away each time that the pack reaches the voltage.
+        voltage.update(1, pack_v, pack_v / 16, current_c, limit_c=0)
         pack_v = voltage.value_v + 0.05
     assert voltage.value_v == pytest.approx(53.0)
-    voltage.update(1, 53.42, 3.34, allowed=False, charging=False)
+    voltage.update(1, 53.42, 3.34, 0.01, limit_c=0)
     assert voltage.value_v == pytest.approx(53.5)
 
 
 def test_the_charge_voltage_tapers_for_a_high_cell_rises_slowly_and_is_never_zero():
     voltage, seen_v = ChargeVoltage(16, 2.8, 3.55), []
     for highest_v in (3.40, 3.50, 3.55, 3.40, 3.40):
-        voltage.update(1, 54.0, highest_v, allowed=True, charging=True)
+        voltage.update(1, 54.0, highest_v, -0.1, limit_c=0.5)
         seen_v.append(voltage.value_v)
     assert seen_v == pytest.approx([56.8, 55.6, 54.0, 54.2, 54.4])
-    voltage.update(1, 0.0, 0.0, allowed=False, charging=False)
+    voltage.update(1, 0.0, 0.0, 0.0, limit_c=0)
     assert voltage.value_v == voltage.holding_v == pytest.approx(44.8)
+
+
+@pytest.mark.parametrize("heeds_current", [True, False])
+def test_a_slow_charger_fills_an_imbalanced_pack_without_a_trip_or_an_export(heeds_current):
+    """It regulates to the charge voltage either way, so it discharges a pack that is above it."""
+    rig, told, rows = Rig(16, period_s=4.0, soc=0.85, soc_spread=0.02), collections.deque(maxlen=2), []
+    reporter, encoder = make_reporter(rig.pack), Pylontech(InverterSettings())
+    charger = SimpleNamespace(current_a=lambda *_: 0.0)
+    rig.source.follower = charger
+
+    def regulate(result):
+        told.extend(limits_in(encoder.frames(reporter.report(result))))
+        volts, amps = told[0][0] / 10, told[0][1] / 10 if heeds_current else 10
+        charge_a = min(amps, -rig.source.current_a + 2 * (volts - rig.plant.voltages_v.sum()))
+        charger.current_a = lambda *_: -charge_a
+        rows.append((charge_a, rig.plant.voltages_v.max(), "over_voltage" in result.estimate.faults))
+
+    rig.run(2000, SimpleNamespace(consume=regulate, close=lambda: None))
+    charge_a, highest_v, tripped = np.array(rows).T
+    assert rig.plant.soc.max() > 0.97
+    assert highest_v.max() < 4.225 and not tripped.any()
+    assert charge_a.min() > -0.1
 
 
 def test_the_limits_flow_at_zero_while_the_loop_stalls_and_come_back_with_it():
