@@ -5,7 +5,7 @@ On a terminal it asks for what the flags leave open. It never overwrites a file.
 examples:
   bms init
   bms init --list
-  bms init shed.toml --device bench-serial --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
+  bms init shed.toml --device jbd --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
       --inverter pylontech --can socketcan:can0 --charge-a 100 --discharge-a 150
 """
 

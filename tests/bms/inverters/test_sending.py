@@ -173,3 +173,8 @@ def test_an_output_that_cannot_work_is_refused(tmp_path, capsys, output, complai
     (pack := tmp_path / "pack.toml").write_text(f"{VIRTUAL_PACK}[output]\n{output}\n")
     assert bms("run", pack, "--duration", 0) == 2
     assert complaint in capsys.readouterr().err
+
+
+def test_a_board_that_sends_the_inverters_ids_cannot_share_its_bus(capsys):
+    assert bms("run", "orion-bms2", "--can", "socketcan:can0", "--inverter", "victron") == 2
+    assert "sends 0x356" in capsys.readouterr().err
