@@ -63,6 +63,7 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         flags=re.MULTILINE,
     )
     rated_ah, (charge_v, discharge_v) = cell.rated_ah * answers.parallel, Limits().voltages_v(cell)
+    limited = answers.inverter not in (None, "dronecan")
     lines = [
         "# Try this file with `bms check`, then start it with `bms run`.",
         "# The runtime supervises and advises. It never replaces the pack's hardware protection.",
@@ -83,6 +84,7 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         _line("discharge_a", answers.discharge_a, "of the pack", DISCHARGE_C * rated_ah),
         _line("charge_v", None, "of one cell; keep it below the level at which the board cuts off", charge_v),
         _line("discharge_v", None, "of one cell; keep it above that level", discharge_v),
+        *(["expect_obeyed = true # warn if the inverter exceeds the limits"] if limited else []),
         "",
         "[output]",
         _line("can", answers.can, "where the results are sent", "socketcan:can0"),

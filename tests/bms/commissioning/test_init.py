@@ -41,7 +41,7 @@ def test_questions_on_a_terminal_are_repeated_until_answered_well(monkeypatch, c
     assert (pack.sources[0].bus, pack.sources[1].port) == ("socketcan:can0", "/dev/ttyS3")
     assert (pack.cell, pack.capacity_ah, pack.series, pack.parallel) == ("generic-lfp", 280, 16, 2)
     assert (pack.output.inverter, pack.output.can) == ("victron", "socketcan:can1")
-    assert (pack.limits.charge_a, pack.limits.discharge_a) == (100, 150)
+    assert (pack.limits.charge_a, pack.limits.discharge_a, pack.limits.expect_obeyed) == (100, 150, True)
     assert capsys.readouterr().out.count("' is not ") == 4
 
 

@@ -18,6 +18,7 @@ from bms.inverters.pylontech import Pylontech
 from bms.inverters.sender import Sender
 from bms.inverters.settings import InverterSettings
 from bms.inverters.setup import make_reporter
+from bms.pack_limits import PackLimits
 from hal.load import LoadSpec
 from hal.virtual import SensorSpec
 
@@ -67,6 +68,15 @@ def test_a_low_cell_stops_the_discharge_and_leaves_the_charge():
     low = [report for report in reports_of(rig, 400) if Alarm.LOW_VOLTAGE in report.trips]
     assert low[0].may_charge and not low[0].may_discharge
     assert low[0].charge_v > low[0].pack_v
+
+
+@pytest.mark.parametrize(("current_a", "ignored"), [(-4.5, False), (-9, True)])
+def test_an_inverter_that_ignores_the_limit_is_warned(current_a, ignored):
+    rig = Rig(soc=0.4, load=LoadSpec("rest"), fault=[Injection(kind="rogue_current", at_s=60, size=current_a)])
+    rig.pack.limits = PackLimits(charge_a=5, expect_obeyed=True)
+    rig.estimator = rig.pack.recipe().build()
+    assert (Alarm.GENERAL in reports_of(rig, 100)[-1].warnings) == ignored
+    assert ("limit_ignored" in rig.estimator.estimate.faults) == ignored
 
 
 def test_the_charge_voltage_does_not_lead_on_a_charger_that_ignores_the_current_limit():
