@@ -195,7 +195,7 @@ class Estimator:
         try:
             arrays = snapshot.decode(stored["arrays"], state)
             points = np.array([[point[name] for name in history.FIELDS] for point in stored["history"]], dtype=float)
-        except (KeyError, TypeError, ValueError, zlib.error) as error:
+        except (KeyError, TypeError, ValueError, OverflowError, zlib.error) as error:
             raise InputError(f"the state is damaged ({error}); start without it") from None
         for name, values in arrays.items():
             state[name][...] = values

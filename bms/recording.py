@@ -4,6 +4,7 @@ After the line `bms-recording VERSION` come blocks: length and CRC-32 (little-en
 MessagePack list of records. Each record names its kind, and takes effect at its place in the order.
 """
 
+import contextlib
 import json
 import logging
 import struct
@@ -91,7 +92,7 @@ class Recording:
         """As it was before the first tick."""
         try:
             estimator = self.recipe.build()
-            estimator.restore(json.loads(self._snapshot_json), resume=True)
+            estimator.restore(_snapshot(self._snapshot_json), resume=True)
         except InputError as error:
             raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
         if self._deferred:
@@ -100,7 +101,11 @@ class Recording:
 
     def ticks(self) -> Iterator[Tick]:
         """Once only."""
-        return (_unpack(record) for record in self._records if isinstance(record, _Tick))
+        for record in self._records:
+            if isinstance(record, _Tick):
+                if not _is_whole(record):
+                    raise InputError(f"{self._path}: holds a damaged tick; copy the file again from where it was made")
+                yield _unpack(record)
 
     def _read(self) -> Iterator[_Record]:
         try:
@@ -111,7 +116,7 @@ class Recording:
                     yield from msgspec.msgpack.decode(zlib.decompress(payload), type=list[_Record])
         except OSError as error:
             raise InputError(f"{self._path}: cannot be read ({error.strerror}); check the path") from None
-        except (msgspec.DecodeError, zlib.error) as error:
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, zlib.error) as error:
             raise InputError(f"{self._path}: holds an unknown record ({error}); upgrade bms-runtime") from None
 
     def _blocks(self, file: BinaryIO) -> Iterator[bytes]:
@@ -155,6 +160,22 @@ def _pack(tick: Tick) -> _Tick:
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
     return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)
+
+
+def _snapshot(text: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(snapshot := json.loads(text), dict):
+            return snapshot
+    raise InputError("the recorded state is damaged")
+
+
+def _is_whole(tick: _Tick) -> bool:
+    readings = tick.pack_v, tick.cells_v, tick.temperatures_c
+    return (
+        all(len(values) == len(ages_s) == 8 * len(fresh) for values, ages_s, fresh in readings)
+        and len(tick.pack_v[0]) == 8
+        and len(tick.voltage_currents_a) == len(tick.cells_v[0] or tick.pack_v[0])
+    )
 
 
 def _unpack(tick: _Tick) -> Tick:

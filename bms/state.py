@@ -9,7 +9,9 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import msgspec
 
 from bms.clearing import ClearRequest
 from bms.estimator import SNAPSHOT_VERSION, Estimator
@@ -26,6 +28,20 @@ _MAGIC = b"bms-state"
 log = logging.getLogger(__name__)
 
 Snapshot = dict[str, Any]
+
+
+class _Latch(msgspec.Struct):
+    time_s: float
+    fault: str
+    cell: Annotated[int, msgspec.Meta(ge=0)]
+    evidence: float
+
+
+class _Outline(msgspec.Struct):
+    """What this module reads of a snapshot. The estimator checks the rest."""
+
+    version: int
+    latched: list[_Latch] = []
 
 
 class StateStore:
@@ -210,11 +226,20 @@ def _read(path: Path) -> Snapshot | None:
     except OSError:
         return None
     words = head.split()
-    if len(words) < 2 or words[0] != _MAGIC or not words[1].isdigit():
+    if len(words) < 2 or words[0] != _MAGIC or not words[1].isdigit() or len(words[1]) > 9:
         return None
     if int(words[1]) > VERSION:
         raise InputError(f"{path}: saved by a newer release; upgrade bms-runtime, or name another folder")
-    return json.loads(body)["estimator"] if body and words[2:] == [b"%08x" % zlib.crc32(body)] else None
+    if words[2:] != [b"%08x" % zlib.crc32(body)]:
+        return None
+    try:
+        snapshot = json.loads(body)["estimator"]
+        outline = msgspec.convert(snapshot, _Outline)
+    except (KeyError, TypeError, ValueError, RecursionError, msgspec.ValidationError):
+        return None
+    if unknown := {latch.fault for latch in outline.latched} - {fault.name for fault in FAULTS}:
+        raise InputError(f"{path}: has the unknown fault {min(unknown)!r}; upgrade bms-runtime, or name another folder")
+    return snapshot
 
 
 def _latched(snapshot: Snapshot) -> list[FaultEvent]:
