@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -9,17 +10,19 @@ import numpy as np
 
 from bms.frames import ID_COUNT
 from bms.injection import Scenario
+from bms.inverters.setup import check_inverter
 from bms.model import CellString
 from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
 from bms.ticks import Assembler
 from hal.can_link import CanLink
 from hal.can_log import can_log_samples
-from hal.can_signals import SignalMap
+from hal.can_signals import Decoder, SignalMap
 from hal.dbc import Dbc
 from hal.errors import InputError
 from hal.follower import Follower
 from hal.interface import Clock, Floats, Frame, Quantity, Sample, Sink, Source, Status
 from hal.load import Load
+from hal.nissan_leaf import LeafMap
 from hal.replay import ReplaySource, table_samples
 from hal.serial_link import SerialLink
 from hal.table import open_table
@@ -35,10 +38,12 @@ class Devices(NamedTuple):
     sources: list[Source]
     can_output: Sink[Frame] | None
     followers: list[Follower]  # of the virtual sources that obey the limits
+    inverter_output: Sink[Frame] | None = None
 
     @property
     def statuses(self) -> list[Status]:
-        statuses = [source.status for source in self.sources] + ([self.can_output.status] if self.can_output else [])
+        sinks = filter(None, [self.can_output, self.inverter_output])
+        statuses = [source.status for source in self.sources] + [sink.status for sink in sinks]
         return list({id(status): status for status in statuses}.values())  # One link can be both.
 
 
@@ -55,8 +60,13 @@ class _Selection:
         self._source.close()
 
 
-def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devices:
-    """`stack` closes them. A bus is opened once, however many sources and outputs share it."""
+def open_devices(
+    pack: Pack, clock: Clock, stack: contextlib.ExitStack, taps: Mapping[str, Decoder] | None = None
+) -> Devices:
+    """`stack` closes them. A bus is opened once, however many sources and outputs share it.
+
+    `taps` also get every frame of the bus that they are named for.
+    """
     if not pack.sources:
         raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
 
@@ -77,11 +87,31 @@ def open_devices(pack: Pack, clock: Clock, stack: contextlib.ExitStack) -> Devic
             sources.append(_Selection(opened, pack.quantities_of(source)))
             if isinstance(opened, VirtualPack) and opened.follower:
                 followers.append(opened.follower)
-    if output := pack.output.can:
+    if output := pack.output.frames_bus:
         settings[output].append(pack.output)
-        _check_ids(pack, maps.get(output, []))
-    links = {bus: keep(CanLink(bus, clock, maps.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings}
-    return Devices([*sources, *(links[bus] for bus in maps)], links[output] if output else None, followers)
+    check_output(pack, maps)
+    if inverter := pack.output.inverter_bus:
+        own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
+        settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
+    decoders = {bus: [*maps[bus], *([taps[bus]] if taps and bus in taps else [])] for bus in maps}
+    links = {
+        bus: keep(CanLink(bus, clock, decoders.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings
+    }
+    for bus in maps:
+        for signals in maps[bus]:
+            if isinstance(signals, LeafMap):
+                signals.start_polling(links[bus].send)
+    return Devices(
+        [*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, links.get(inverter or "")
+    )
+
+
+def check_output(pack: Pack, maps: Mapping[str, list[SignalMap]]) -> None:
+    """`maps` are those of the sources, by bus."""
+    _check_ids(pack, maps.get(pack.output.frames_bus or "", []))
+    if pack.output.inverter:
+        sharing = maps.get(pack.output.inverter_bus or "", [])
+        check_inverter(pack, (can_id for signals in sharing for can_id in signals.can_ids))
 
 
 def signal_map(pack: Pack, source: CanSource) -> SignalMap:
@@ -90,7 +120,10 @@ def signal_map(pack: Pack, source: CanSource) -> SignalMap:
         dbc = Dbc(Path(source.dbc))
     except InputError as error:
         raise InputError(f"{origin}dbc: {error}") from None
-    return SignalMap(dbc, source.signals, pack.series, origin)
+    arguments = dbc, source.signals, pack.series, origin
+    signals = LeafMap(*arguments, source.leaf) if source.leaf else SignalMap(*arguments)
+    signals.log_channel = source.log_channel
+    return signals
 
 
 def bus_options(pack: Pack, users: list[BusSettings]) -> dict[str, object]:
@@ -157,7 +190,7 @@ def _wear(pack: Pack, key: str) -> Floats:
 def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
     origin = f"{pack.path}: source[{pack.sources.index(source)}]"
     if isinstance(source, SerialSource):
-        return SerialLink(source.port, clock, source.baud)
+        return SerialLink(source.port, clock, source.baud, source.board, source.calibration)
     if isinstance(source, CanSource):
         if not source.log:
             raise InputError(f'{origin}.bus: missing; add it, as in bus = "socketcan:can0"')

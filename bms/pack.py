@@ -11,13 +11,17 @@ from bms import toml_file
 from bms.cell import Cell, builtin_names, load_cell
 from bms.frames import DEFAULT_BASE_ID, ID_COUNT
 from bms.injection import Injection
+from bms.inverters.settings import Dialect, InverterSettings
 from bms.pack_limits import PackLimits, PackProtection
 from bms.recipe import Recipe
+from hal.boards import BOARDS
+from hal.boards.board import Board
+from hal.calibration import Calibration, CurrentTrim, Trim
 from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Quantity
 from hal.load import LoadSpec
-from hal.serial_link import DEFAULT_BAUD
+from hal.nissan_leaf import LeafSpec
 from hal.virtual import SensorSpec
 
 VERSION = 1
@@ -52,11 +56,13 @@ class CanSource(BusSettings, tag="can", kw_only=True):
     pack_voltage: SignalSpec | None = None
     cells: SignalSpec | None = None
     temperatures: SignalSpec | None = None
+    leaf: LeafSpec | None = None
+    log_channel: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.bus and self.log:
             raise ValueError("has both `bus` and `log`; remove one")
-        if not self.signals:
+        if not self.use:
             raise ValueError("maps no signal; add `current`, `pack_voltage`, `cells` or `temperatures`")
 
     @property
@@ -65,13 +71,35 @@ class CanSource(BusSettings, tag="can", kw_only=True):
 
     @property
     def use(self) -> list[str]:
-        return [quantity.value for quantity in self.signals]
+        return [quantity.value for quantity in self.signals] + list(self.leaf.use if self.leaf else ())
 
 
 class SerialSource(_Table, tag="serial", kw_only=True):
     port: str
-    baud: Annotated[int, Meta(gt=0)] = DEFAULT_BAUD
+    protocol: str = "line"
+    baud: Annotated[int, Meta(gt=0)] = 0  # Left out, it becomes the protocol's.
     use: Use = None
+    current: CurrentTrim = CurrentTrim()
+    pack_voltage: Trim = Trim()
+    cells: Trim = Trim()
+    temperatures: Trim = Trim()
+
+    def __post_init__(self) -> None:
+        if self.protocol not in BOARDS:
+            raise ValueError(f"`protocol` is {self.protocol!r}; give one of {', '.join(BOARDS)}")
+        for name in self.use or ():
+            if Quantity(name) not in self.board.quantities:
+                raise ValueError(f"{self.protocol} gives no `{name}`; remove it from `use`")
+        self.baud = self.baud or self.board.baud
+
+    @property
+    def board(self) -> Board:
+        return BOARDS[self.protocol]
+
+    @property
+    def calibration(self) -> Calibration:
+        trims = {quantity: getattr(self, quantity.value) for quantity in Quantity}
+        return Calibration(self.current.positive or self.board.positive, trims)
 
 
 class TableSource(_Table, tag="table", kw_only=True):
@@ -91,6 +119,17 @@ class Output(BusSettings, kw_only=True):
     base_id: Annotated[int, Meta(ge=0, le=0x800 - ID_COUNT)] = DEFAULT_BASE_ID
     period_s: Period = 0.1
     cells_per_period: Annotated[int, Meta(ge=0, le=MAX_CHANNELS)] = 4
+    inverter: Dialect | None = None
+    inverter_settings: InverterSettings = msgspec.field(default_factory=InverterSettings)
+
+    @property
+    def inverter_bus(self) -> str | None:
+        return (self.inverter_settings.can or self.can) if self.inverter else None
+
+    @property
+    def frames_bus(self) -> str | None:
+        """Where our own frames go. SMA forbids them on its bus."""
+        return None if self.inverter == "sma" and self.inverter_bus == self.can else self.can
 
 
 class AgedCells(_Table, kw_only=True):
@@ -158,6 +197,13 @@ class Pack(_Table, kw_only=True, dict=True):
                 raise ValueError(f"source: `{name}` is taken more than once; keep it in one source only")
         if sum(source.use is None for source in self.sources) > 1:
             raise ValueError('source: several have no `use`; say what each gives, as in use = ["current"]')
+        for source in self.sources:
+            gives_cells = Quantity.CELLS_V in self.quantities_of(source)
+            if isinstance(source, SerialSource) and gives_cells and self.series > source.board.max_cells:
+                raise ValueError(
+                    f"series: {source.protocol} gives at most {source.board.max_cells} cells; "
+                    "mend `series`, or take `cells` from another source"
+                )
         if self.sources and Quantity.CURRENT_A not in self.quantities:
             raise ValueError("source: none gives the current; add `current` to one")
         if self.sources and not self.quantities & {Quantity.CELLS_V, Quantity.PACK_V}:
@@ -171,7 +217,8 @@ class Pack(_Table, kw_only=True, dict=True):
         """Without `use`, a source gives whatever no other does."""
         if source.use is not None:
             return set(map(Quantity, source.use))
-        return set(Quantity) - {Quantity(name) for other in self.sources for name in other.use or ()}
+        offered = source.board.quantities if isinstance(source, SerialSource) else Quantity
+        return set(offered) - {Quantity(name) for other in self.sources for name in other.use or ()}
 
     def load_cell(self) -> Cell:
         """One of the parallel cells."""

@@ -4,13 +4,14 @@ After the line `bms-recording VERSION` come blocks: length and CRC-32 (little-en
 MessagePack list of records. Each record names its kind, and takes effect at its place in the order.
 """
 
+import contextlib
 import json
 import logging
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 import numpy as np
@@ -60,11 +61,10 @@ class Recorder:
     def __init__(self, path: str | Path, recipe: Recipe, estimator: Estimator) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
-            self._file.write(b"%s%d\n" % (_MAGIC, VERSION))
-            self._write([_Start(recipe, json.dumps(estimator.snapshot()), estimator.health.deferred)])
+            self._write(opening(recipe, estimator.snapshot(), estimator.health.deferred))
         except OSError as error:
             raise InputError(f"{path}: cannot be created ({error.strerror}); give --record a new name") from None
-        self._spool = Spool[Tick](str(path), lambda ticks: self._write([_pack(tick) for tick in ticks]))
+        self._spool = Spool[Tick](str(path), lambda ticks: self._write(tick_block(ticks)))
 
     def consume(self, result: Result) -> None:
         self._spool.add(result.tick.time_s, result.tick)
@@ -73,9 +73,7 @@ class Recorder:
         with self._file:
             self._spool.close()
 
-    def _write(self, records: list[_Record]) -> None:
-        payload = zlib.compress(msgspec.msgpack.encode(records), 1)
-        block = _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
+    def _write(self, block: bytes) -> None:
         while block:
             block = block[self._file.write(block) :]
 
@@ -94,7 +92,7 @@ class Recording:
         """As it was before the first tick."""
         try:
             estimator = self.recipe.build()
-            estimator.restore(json.loads(self._snapshot_json), resume=True)
+            estimator.restore(_snapshot(self._snapshot_json), resume=True)
         except InputError as error:
             raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
         if self._deferred:
@@ -103,7 +101,11 @@ class Recording:
 
     def ticks(self) -> Iterator[Tick]:
         """Once only."""
-        return (_unpack(record) for record in self._records if isinstance(record, _Tick))
+        for record in self._records:
+            if isinstance(record, _Tick):
+                if not _is_whole(record):
+                    raise InputError(f"{self._path}: holds a damaged tick; copy the file again from where it was made")
+                yield _unpack(record)
 
     def _read(self) -> Iterator[_Record]:
         try:
@@ -114,7 +116,7 @@ class Recording:
                     yield from msgspec.msgpack.decode(zlib.decompress(payload), type=list[_Record])
         except OSError as error:
             raise InputError(f"{self._path}: cannot be read ({error.strerror}); check the path") from None
-        except (msgspec.DecodeError, zlib.error) as error:
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, zlib.error) as error:
             raise InputError(f"{self._path}: holds an unknown record ({error}); upgrade bms-runtime") from None
 
     def _blocks(self, file: BinaryIO) -> Iterator[bytes]:
@@ -136,6 +138,20 @@ def is_recording(path: Path) -> bool:
         return False
 
 
+def opening(recipe: Recipe, snapshot: dict[str, Any], deferred: bool) -> bytes:
+    """All that comes before the first tick."""
+    return b"%s%d\n" % (_MAGIC, VERSION) + _block([_Start(recipe, json.dumps(snapshot), deferred)])
+
+
+def tick_block(ticks: list[Tick]) -> bytes:
+    return _block([_pack(tick) for tick in ticks])
+
+
+def _block(records: list[_Record]) -> bytes:
+    payload = zlib.compress(msgspec.msgpack.encode(records), 1)
+    return _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
+
+
 def _pack(tick: Tick) -> _Tick:
     pack_v, cells_v, temperatures_c = (
         (r.values.astype("<f8").tobytes(), r.ages_s.astype("<f8").tobytes(), r.fresh.tobytes())
@@ -144,6 +160,22 @@ def _pack(tick: Tick) -> _Tick:
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
     return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)
+
+
+def _snapshot(text: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(snapshot := json.loads(text), dict):
+            return snapshot
+    raise InputError("the recorded state is damaged")
+
+
+def _is_whole(tick: _Tick) -> bool:
+    readings = tick.pack_v, tick.cells_v, tick.temperatures_c
+    return (
+        all(len(values) == len(ages_s) == 8 * len(fresh) for values, ages_s, fresh in readings)
+        and len(tick.pack_v[0]) == 8
+        and len(tick.voltage_currents_a) == len(tick.cells_v[0] or tick.pack_v[0])
+    )
 
 
 def _unpack(tick: _Tick) -> Tick:

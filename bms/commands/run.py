@@ -10,20 +10,35 @@ examples:
 import argparse
 import contextlib
 import os
+from pathlib import Path
 
 from bms.clearing import ClearWatcher
+from bms.clock_watch import ClockWatch
 from bms.closed_loop import LimitFeed
-from bms.commands.run_flags import add_estimator_arguments, add_live_arguments, refuse_overwrite, start_estimator
+from bms.commands.run_flags import (
+    add_estimator_arguments,
+    add_live_arguments,
+    add_service_arguments,
+    refuse_overwrite,
+    start_estimator,
+)
 from bms.devices import make_assembler, open_devices
 from bms.events import EventLog
+from bms.inverters.settings import DIALECTS
+from bms.inverters.setup import make_sender
 from bms.loop import Consumer, StopSignals, run_loop
 from bms.pack import DEFAULT_PACK, load_pack
 from bms.publisher import Publisher
+from bms.realtime import ask_for_punctuality
 from bms.recording import Recorder
 from bms.results import RowWriter
-from bms.state import StateSaver, StateStore
+from bms.rotation import DAILY_BUDGET_MB, KEPT_MB, RotatingRecorder
+from bms.state import StateSaver, StateStore, held_store
+from bms.systemd import Notifier
 from bms.view import STDOUT, Printer, View
 from hal.clock import MonotonicClock
+from hal.errors import InputError
+from hal.link import waiting_for_devices
 
 _STDERR = 2
 
@@ -31,29 +46,42 @@ _STDERR = 2
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_live_arguments(parser, DEFAULT_PACK)
     parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="publish on this bus")
+    parser.add_argument("--inverter", choices=DIALECTS, help="send the limits and the SOC there in this protocol")
     add_estimator_arguments(parser)
-    parser.add_argument("--record", metavar="FILE", help="record the inputs in this new file, for `bms replay`")
+    parser.add_argument("--record", metavar="PATH", help="record the inputs in a new file, or hourly in a folder")
     parser.add_argument("--quiet", action="store_true", help="show no live view")
+    add_service_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    with held_store(args.state) as store:
+        return _run(args, store)
+
+
+def _run(args: argparse.Namespace, store: StateStore | None) -> int:
+    rotates = bool(args.record) and os.path.isdir(args.record)
+    if (args.record_budget or args.record_keep) and not rotates:
+        raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
     pack = load_pack(args.pack, args.dbc)
     output = pack.output
     output.can = args.can or output.can
-    store = StateStore(args.state) if args.state else None
+    output.inverter = args.inverter or output.inverter
     refuse_overwrite(args.out, [args.record, *(store.files() if store else ()), *pack.files()])
     recipe = pack.recipe(args.soc0, args.estimator or "default")
-    estimator = start_estimator(recipe, store)
+    estimator = start_estimator(recipe, store, pack_may_change=True)
     estimator.health.defer()
     clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
     with StopSignals() as stack:
-        devices = open_devices(pack, clock, stack)
+        with waiting_for_devices(args.wait_for_devices):
+            devices = open_devices(pack, clock, stack)
 
         def add(consumer: Consumer) -> None:
             consumers.append(consumer)
             stack.callback(consumer.close)
 
+        if devices.inverter_output:
+            add(make_sender(pack, devices.inverter_output))
         if devices.can_output:
             add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
         for follower in devices.followers:
@@ -66,14 +94,27 @@ def run(args: argparse.Namespace) -> int:
         add(EventLog(store.events_path if store else None, announce=not (screen and os.isatty(_STDERR))))
         if viewed:
             # A run that others listen to outlives its viewer; one that only shows ends with it.
-            serves = store or args.record or args.out or (output.can and not output.can.startswith("virtual:"))
+            serves = (
+                output.inverter
+                or store
+                or args.record
+                or args.out
+                or (output.can and not output.can.startswith("virtual:"))
+            )
             printer = Printer(STDOUT, (lambda: None) if serves else stack.stop)
             add(View(pack.name, devices.statuses, printer, screen=screen))
         if args.out:
             add(RowWriter(args.out))
-        if args.record:
+        if rotates:
+            sizes_mb = args.record_budget or DAILY_BUDGET_MB, args.record_keep or KEPT_MB
+            add(RotatingRecorder(Path(args.record), recipe, estimator, *sizes_mb))
+        elif args.record:
             add(Recorder(args.record, recipe, estimator))
         watcher = stack.enter_context(contextlib.closing(ClearWatcher(store.clear_request))) if store else None
+        add(ClockWatch(pack.period_s / args.speed))
+        if os.getenv("NOTIFY_SOCKET"):
+            add(Notifier(os.environ))
+        ask_for_punctuality(args.priority, args.cpu, lock_memory=args.lock_memory)
         schedule = stack.schedule(clock, pack.period_s, args.duration)
         assembler = make_assembler(pack, schedule.start_s)
         run_loop(schedule, devices.sources, assembler, estimator, consumers, watcher.due if watcher else lambda: False)
