@@ -81,7 +81,7 @@ def test_steps_of_any_length_settle_on_the_surface(elapsed):
 
 
 def test_each_cell_of_a_pack_has_its_own_interval_though_seldom_read():
-    log = drive(CellString(builtin(), np.linspace(0.6, 0.9, 18)), 3.0, pulses(500, 2.0, 4.0))
+    log = drive(CellString(builtin(), np.linspace(0.68, 0.95, 18)), 3.0, pulses(500, 2.0, 4.0))
     log.voltages_v[np.arange(500) % 12 > 0] = np.nan
     estimator = Estimator(builtin(), 18, estimator="interval")
     estimator.run(*log.inputs)
