@@ -29,7 +29,7 @@ parallel = 4
 voltage_timeout_s = 3
 limits = {{ discharge_a = 30 }}
 # Heavy enough to bring the first health fit, which takes 6 MB once, before memory is compared.
-virtual = {{ soc = 0.85, load = {{ profile = "cycle", c_rate = 1.25 }} }}
+virtual = {{ soc = 0.85, load = {{ profile = "cycle", c_rate = 1.4 }} }}
 output = {{ options = {{ sleep_after_open = 0 }} }}
 
 [[source]]
