@@ -10,7 +10,7 @@ from typing import Any
 
 _ONLY_CAN = (".asc", ".blf", ".db", ".mf4", ".trc")
 _FIRST_WORDS = {".csv": "timestamp,arbitration_id", ".log": "("}
-_SAVVYCAN_HEADER = re.compile(r'[\s,;"]*Time Stamp[ "]*[,;\t][ "]*ID[ "]*[,;\t][ "]*Extended', re.IGNORECASE)
+_SAVVYCAN_HEADER = re.compile(r'Time Stamp[ "]*[,;\t][ "]*ID[ "]*[,;\t][ "]*Extended', re.IGNORECASE)
 
 
 def is_can_log(path: Path) -> bool:
@@ -22,13 +22,13 @@ def is_can_log(path: Path) -> bool:
 
 
 def is_savvycan_log(path: Path) -> bool:
-    return log_suffix(path) == ".csv" and bool(_SAVVYCAN_HEADER.match(_start(path)))
+    return log_suffix(path) == ".csv" and bool(_SAVVYCAN_HEADER.search(_start(path)))
 
 
 def _start(path: Path) -> str:
     try:
         with open_text(path) as file:
-            return file.read(256)
+            return file.read(1024)
     except (OSError, EOFError, zlib.error):
         return ""
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import can
 
@@ -12,13 +13,14 @@ _PLAIN = str.maketrans(";\t", ",,", '"\r\n ')
 _HEX = re.compile(r"(?:0x)?[0-9a-f]{1,8}")
 _BYTES = {f"{value:02x}": value for value in range(256)}  # as SavvyCAN writes them, which saves most of the parsing
 _EXTENDED = {"true": True, "false": False, "1": True, "0": False}
+_TITLE_ROWS = 20
 _COLUMNS = ("timestamp", "id", "extended", "bus", "len", "d1")
 
 
 def savvycan_messages(lines: Iterable[str], name: str, status: Status) -> Iterator[can.Message]:
     """A damaged row is counted and skipped: these logs often pass through a spreadsheet, which mangles some IDs."""
     rows = ((number, line, cells) for number, line in enumerate(lines, 1) if any(cells := _cells(line)))
-    header = next(rows, (0, "", []))[2]
+    header = next((cells for _, _, cells in islice(rows, _TITLE_ROWS + 1) if _COLUMNS[0] in cells), [])
     if missing := [column for column in _COLUMNS if column not in header]:
         raise InputError(f"{name}: has no column `{missing[0]}`; save it from SavvyCAN as a GVRET log")
     places = [header.index(column) for column in _COLUMNS]

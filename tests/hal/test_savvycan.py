@@ -31,12 +31,13 @@ def row(frame):
     "change",
     [
         str,
+        lambda text: "Drive to work,,,\n\n" + text,
         lambda text: text.replace("Dir,", "").replace("Rx,", ""),
         lambda text: text.replace("\n", ",\r\n\r\n"),
         lambda text: text.replace(",", ";").replace("false", "FALSE").replace(";00000", ";"),
         lambda text: text.replace(",", '","').replace("\n", '"\n"')[:-1].replace("Time", '"Time'),
     ],
-    ids=["plain", "no direction", "trailing commas", "spreadsheet", "quoted"],
+    ids=["plain", "title row", "no direction", "trailing commas", "spreadsheet", "quoted"],
 )
 def test_random_frames_read_back(tmp_path, change):
     generator = random.Random(1)
