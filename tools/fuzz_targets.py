@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import fuzz_can
 import numpy as np
 
 from bms import expression
@@ -156,4 +157,7 @@ TARGETS: dict[str, Callable[[Path], Target]] = {
     "state": _state,
     "recording": _recording,
     "table": _table,
+    "frames": lambda folder: Target(*fuzz_can.frames(folder)),
+    "savvycan": lambda folder: Target(*fuzz_can.savvycan(folder)),
+    "dbc": lambda folder: Target(*fuzz_can.dbc(folder)),
 }
