@@ -28,6 +28,11 @@ lint: $(VENV)/built $(VENV)/dev
 		$(CC) -std=c11 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -c $$source -o /dev/null || exit 1; \
 	done
 
+.PHONY: bench
+bench: $(VENV)/built
+	$(BIN)/pip install -q -e '.[peers]'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tools/bench.py $(ARGS)
+
 clean:
 	rm -rf $(VENV) build dist *.egg-info bms/_kernels.*
 

@@ -1,0 +1,143 @@
+"""Our speed and memory beside filterpy's and PyBaMM's, and beside the targets. See docs/speed.md.
+
+python tools/bench.py [PART ...]
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import bench_cases as cases
+import numpy as np
+from bench_process import measure
+
+from bms.pack import DEFAULT_PACK, load_pack
+
+SIZES = (1, 16, 96, 512)
+STEPS_S = (0.1, 1.0)
+DAY_ROWS = 86_400
+
+
+def judge(what: str, figure: float, *, least: float = -np.inf, most: float = np.inf) -> None:
+    target = f"at least {least:g}" if np.isfinite(least) else f"at most {most:g}"
+    print(f"  {'met   ' if least <= figure <= most else 'MISSED'} {what}: {figure:.4g} (target: {target})")
+
+
+def _beside_ukf(case: str, rows: int) -> dict[tuple[int, float], tuple[float, float]]:
+    """Our seconds and the UKF's. That is timed again for each size, since a shared machine's speed drifts."""
+    from bench_peers import ukf_step_s
+
+    print(f"  {'cells':>5} {'step s':>6} {'µs':>8} {'ns a cell':>9} {'UKF µs':>7} {'UKF / ours, a cell':>18}")
+    found = {}
+    for cells in SIZES:
+        ukf_s = ukf_step_s()
+        for step_s in STEPS_S:
+            ours_s = cases.row_cost_s(case, cells, step_s, rows)
+            found[cells, step_s] = ours_s, ukf_s
+            costs = f"{ours_s * 1e6:8.1f} {ours_s / cells * 1e9:9.0f} {ukf_s * 1e6:7.0f}"
+            print(f"  {cells:5} {step_s:6g} {costs} {ukf_s * cells / ours_s:18.1f}")
+    return found
+
+
+def step(_: Path) -> None:
+    """Estimator.step, with the default estimators"""
+    found = _beside_ukf("step", 1000)
+    for step_s in STEPS_S:
+        ours_s, ukf_s = found[96, step_s]
+        judge(f"UKF / ours a cell, 96 cells, {step_s:g} s steps", 96 * ukf_s / ours_s, least=1000)
+    judge("time a cell, 512 cells / 96", found[512, 1.0][0] / 512 / (found[96, 1.0][0] / 96), most=1.2)
+
+
+def tick(_: Path) -> None:
+    """A whole tick, from CAN messages in to CAN messages out"""
+    found = _beside_ukf("tick", 100)
+    for step_s in STEPS_S:
+        ours_s, ukf_s = found[96, step_s]
+        judge(f"96-cell tick / one UKF step, {step_s:g} s steps", ours_s / ukf_s, most=1)
+
+
+def simulate(_: Path) -> None:
+    """A whole SPMe solve of 3000 s, with the voltage at 1 Hz"""
+    from bench_peers import spme_solve
+
+    for name, currents_a in {"changing load": cases.load_a(3000, 1.0), "steady load": np.full(3000, 2.5)}.items():
+        solve = cases.simulate(currents_a, 0.75)
+        (theirs_s, way, theirs_v), ours_s = spme_solve(currents_a, 0.75), cases.best_s(solve, 20)
+        apart_mv = 1e3 * np.sqrt(np.mean((solve() - theirs_v) ** 2))
+        print(f"  ours {ours_s * 1e3:.3f} ms, PyBaMM {theirs_s * 1e3:.1f} ms ({way}), {apart_mv:.1f} mV RMS apart")
+        judge(f"PyBaMM / ours, {name}", theirs_s / ours_s, least=100)
+
+
+def write_log(path: Path, cells: int, rows: int) -> None:
+    """The load ends its two hours where it began, so a longer log repeats them."""
+    currents_a, voltages_v, temperatures_c = cases.drive(cells, 1.0, min(rows, 7200))
+    form = ",".join(["%.3f", "%.2f", *["%.4f"] * cells])
+    lines = [form % tuple(row) for row in np.column_stack([currents_a, temperatures_c[:, 0], voltages_v]).tolist()]
+    with path.open("w") as file:
+        print("time_s,current_a,temperature_c", *(f"cell_{n + 1}_v" for n in range(cells)), sep=",", file=file)
+        file.writelines(f"{row},{lines[row % len(lines)]}\n" for row in range(rows))
+
+
+def replay(folder: Path) -> None:
+    """bms replay of a CSV log at 1 Hz, start-up and reading included"""
+    runs = []
+    for cells, days, repeats in ((16, 1, 3), (16, 10, 1), (160, 1, 1)):
+        write_log(log := folder / "log.csv", cells, days * DAY_ROWS)
+        tries = [measure("replay", log, "--cell", cases.CELL) for _ in range(repeats)]
+        runs.append(run := min(tries, key=lambda one: one["processor_s"]))
+        print(f"  {cells:3} cells, {days:2} day(s): {run['processor_s']:6.2f} s, {run['peak_mib']:.1f} MiB")
+    usual, longer, wider = runs
+    judge("seconds for a day of 16 cells", usual["processor_s"], most=1)
+    judge("time, ten times the rows", longer["processor_s"] / usual["processor_s"], most=12)
+    judge("time, ten times the cells", wider["processor_s"] / usual["processor_s"], most=12)
+    judge("memory, ten times the rows", longer["peak_mib"] / usual["peak_mib"], most=1.2)
+
+
+def loop(folder: Path) -> None:
+    """bms run on the virtual pack, 10 s at 10 Hz; lateness is from a tick's deadline to its end"""
+    runs, text = [], Path(load_pack(DEFAULT_PACK).path).read_text()
+    print(f"  {'cells':>5} {'first frame s':>13} {'peak MiB':>8}  lateness ms: median, 90 %, 99 %, most")
+    for cells in SIZES:
+        sized = re.sub(r"(?m)^series = \d+", f"series = {cells}", text)
+        (pack := folder / "pack.toml").write_text(sized.replace("sensors = 4", f"sensors = {min(cells, 4)}"))
+        runs.append(run := measure("run", pack, "--duration", 10, "--quiet"))
+        late_ms = (f"{1e3 * late_s:.2f}" for late_s in np.percentile(run["late_s"], [50, 90, 99, 100]))
+        print(f"  {cells:5} {run['first_frame_s']:13.2f} {run['peak_mib']:8.1f} ", *late_ms)
+    judge("most MiB", max(run["peak_mib"] for run in runs), most=60)
+    judge("most seconds to the first frame", max(run["first_frame_s"] for run in runs), most=1)
+    judge("runs that imported SciPy", sum(run["scipy"] for run in runs), most=0)
+
+
+def instructions(folder: Path) -> None:
+    """Instructions in the C call of Estimator.step, counted by valgrind over 1000 steps"""
+    if not shutil.which("valgrind"):
+        print("  not measured; install valgrind")
+        return
+    counts, rows = folder / "callgrind.out", 1000
+    tool = ["valgrind", "-q", "--tool=callgrind", "--toggle-collect=bms_pack_step", f"--callgrind-out-file={counts}"]
+    for cells, step_s in ((96, 0.1), *((cells, 1.0) for cells in SIZES)):
+        case = map(str, ("step", cells, step_s, rows, rows))
+        subprocess.run([*tool, sys.executable, cases.__file__, *case], check=True)
+        count = int(counts.read_text().partition("\nsummary:")[2].split()[0]) / rows
+        print(f"  {cells:3} cells, {step_s:3g} s steps: {count:8.0f} a step, {count / cells:6.0f} a cell")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (step, tick, simulate, replay, loop, instructions)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
+    names = parser.parse_args().parts or list(parts)
+    if unknown := set(names) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            print(parts[name].__doc__, flush=True)
+            parts[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""Our side of the benchmark that runs in this process. Each case prepares its inputs and returns the work to time.
+
+python tools/bench_cases.py CASE CELLS STEP_S ROWS DONE does the first DONE rows once, for a profiler.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+import can
+import numpy as np
+
+from bms.cell import load_cell
+from bms.devices import make_assembler, signal_map
+from bms.estimator import Estimator
+from bms.loop import Schedule, run_loop
+from bms.model import CellString, Simulation
+from bms.pack import load_pack
+from bms.publisher import Publisher
+from hal.can_signals import decode_message
+from hal.clock import MonotonicClock
+from hal.interface import Floats, Frame, Quantity, Sample, Status
+
+CELL = "lg-m50"
+SENSORS = 4
+Work = Callable[[int], object]  # does that many rows, going on from where it was
+
+
+def best_s(work: Callable[[], object], repeats: int = 5) -> float:
+    """Processor time, which other jobs on the machine disturb least."""
+    times_s = []
+    for _ in range(repeats):
+        start_s = time.process_time()
+        work()
+        times_s.append(time.process_time() - start_s)
+    return min(times_s)
+
+
+def load_a(rows: int, step_s: float) -> Floats:
+    """A new level within 0.5 C every 10 s, on top of 0.4 C that turns from discharge to charge every hour."""
+    time_s = np.arange(rows) * step_s
+    levels_a = np.random.default_rng(0).uniform(-2.5, 2.5, int(time_s[-1] // 10) + 1)
+    levels_a[1::2] = -levels_a[:-1:2]  # so that the SOC does not wander off in ten days
+    return np.where(time_s > 0, levels_a[(time_s // 10).astype(int)] + np.where(time_s % 7200 < 3600, 2.0, -2.0), 0.0)
+
+
+def drive(cells: int, step_s: float, rows: int) -> tuple[Floats, Floats, Floats]:
+    """The current, and each cell's voltage and temperature, of an uneven string with noisy sensors."""
+    random = np.random.default_rng(1)
+    string = CellString(
+        load_cell(CELL),
+        random.normal(0.75, 0.005, cells),
+        capacity_scale=random.normal(1, 0.01, cells),
+        resistance_scale=random.normal(1, 0.03, cells),
+    )
+    currents_a, (voltages_v, temperatures_c) = load_a(rows, step_s), np.empty((2, rows, cells))
+    for row, current_a in enumerate(currents_a):
+        string.step(step_s, current_a)
+        voltages_v[row], temperatures_c[row] = string.voltages_v, string.temperatures_c
+    voltages_v += random.normal(0, 0.001, voltages_v.shape)
+    return currents_a + random.normal(0, 0.01, rows), voltages_v, temperatures_c
+
+
+def step(cells: int, step_s: float, rows: int) -> Work:
+    currents_a, voltages_v, temperatures_c = drive(cells, step_s, rows)
+    inputs = iter(list(zip(currents_a.tolist(), voltages_v, temperatures_c, strict=True)))
+    estimator = Estimator(CELL, cells)
+
+    def work(count: int) -> None:
+        for _, (current_a, cells_v, cells_c) in zip(range(count), inputs, strict=False):
+            estimator.step(step_s, current_a, cells_v, cells_c)
+
+    return work
+
+
+class _Bus:
+    """Stands in for the adapter's driver and its threads: python-can's messages come in and go out."""
+
+    def __init__(self, decode: Callable[[can.Message, float, Status], list[Sample]], ticks: list[list[can.Message]]):
+        self.status, self._decode, self._ticks = Status("bench"), decode, iter(ticks)
+
+    def read(self, now_s: float) -> list[Sample]:
+        return [sample for message in next(self._ticks) for sample in self._decode(message, now_s, self.status)]
+
+    def send(self, items: Sequence[Frame]) -> None:
+        self.status.sent += len(_messages(items))
+
+
+def _messages(frames: Sequence[Frame]) -> list[can.Message]:
+    return [can.Message(arbitration_id=one.can_id, data=one.data, is_extended_id=one.extended) for one in frames]
+
+
+class _Unpaused(Schedule):
+    def __init__(self, step_s: float) -> None:
+        super().__init__(MonotonicClock(), step_s)
+        self.rows = range(0)
+
+    def __iter__(self) -> Iterator[float]:
+        return (row * self._period_s for row in self.rows)
+
+
+def tick(cells: int, step_s: float, rows: int) -> Work:
+    """Every cell is heard in every tick, three to a frame, and every tick publishes."""
+    pack = load_pack("bench-can")
+    pack.series, pack.parallel, pack.current_timeout_s = cells, 1, max(pack.current_timeout_s, 2 * step_s)
+    plant, maps, heard = signal_map(pack, pack.sources[0]), [signal_map(pack, pack.sources[0])], []
+    for current_a, cells_v, cells_c in zip(*drive(cells, step_s, rows), strict=True):
+        readings = [current_a], [cells_v.sum()], cells_v, cells_c[:: -(-cells // SENSORS)]
+        heard.append(_messages(plant.encode(Sample(0.0, *pair) for pair in zip(Quantity, readings, strict=True))))
+    bus = _Bus(lambda message, now_s, status: decode_message(message, now_s, maps, status), heard)
+    publisher = Publisher(bus, cells, pack.output.base_id, step_s, pack.output.cells_per_period)
+    schedule, assembler, estimator = _Unpaused(step_s), make_assembler(pack), pack.recipe().build()
+
+    def work(count: int) -> None:
+        schedule.rows = range(schedule.rows.stop, schedule.rows.stop + count)
+        run_loop(schedule, [bus], assembler, estimator, [publisher])
+
+    return work
+
+
+def simulate(currents_a: Floats, soc: float) -> Callable[[], Floats]:
+    """A whole solve at 1 Hz, which returns the voltage."""
+    cell, dt_s, surface_c = load_cell(CELL), np.ones(len(currents_a)), np.full(len(currents_a), 25.0)
+    return lambda: Simulation(cell, soc).run(dt_s, currents_a, surface_c)[0]
+
+
+CASES = {"step": step, "tick": tick}
+
+
+def row_cost_s(case: str, cells: int, step_s: float, rows: int) -> float:
+    """The mean over `rows`, in the best of five successive stretches after one to settle."""
+    work = CASES[case](cells, step_s, 6 * rows)
+    work(rows)
+    return best_s(lambda: work(rows)) / rows
+
+
+if __name__ == "__main__":
+    CASES[sys.argv[1]](int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))(int(sys.argv[5]))
