@@ -204,8 +204,8 @@ static void compare_resistances(bms_pack *pack)
             excess = stepped * (1.0 + middle);
         }
         /* Slow kinetics add resistance too, but a joint fits none of the conditions. */
-        const bms_cell_estimates *cells = &pack->cell_estimates[cell / BMS_LANES];
-        int worn = cells->p_healthy[cell % BMS_LANES] + cells->p_unknown[cell % BMS_LANES] < 1.0 - ABUSED;
+        const bms_cell_estimates *found = &pack->cell_estimates[cell / BMS_LANES];
+        int worn = found->p_healthy[cell % BMS_LANES] + found->p_unknown[cell % BMS_LANES] < 1.0 - ABUSED;
         notice(pack, cell, BMS_LOOSE_CONNECTION, loose && !worn && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS),
                excess * pack->setup->tuning.ohmic_ohm);
     }
