@@ -1,6 +1,7 @@
 """Tells a CAN log from a table and opens it, without the cost of importing the CAN libraries."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
@@ -8,6 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+_START_CHARACTERS = 1024
 _ONLY_CAN = (".asc", ".blf", ".db", ".mf4", ".trc")
 _FIRST_WORDS = {".csv": "timestamp,arbitration_id", ".log": "("}
 _SAVVYCAN_HEADER = re.compile(r'Time Stamp[ "]*[,;\t][ "]*ID[ "]*[,;\t][ "]*Extended', re.IGNORECASE)
@@ -26,11 +28,12 @@ def is_savvycan_log(path: Path) -> bool:
 
 
 def _start(path: Path) -> str:
-    try:
-        with open_text(path) as file:
-            return file.read(1024)
-    except (OSError, EOFError, zlib.error):
-        return ""
+    """Line by line, so that a stream that is cut short still gives what it has."""
+    text = ""
+    with contextlib.suppress(OSError, EOFError, zlib.error), open_text(path) as file:
+        while line := file.readline(_START_CHARACTERS - len(text)):
+            text += line
+    return text
 
 
 def log_suffix(path: Path) -> str:
