@@ -4,6 +4,7 @@ examples:
   bms replay cycle.csv --cell lg-m50 --out estimates.csv
   bms replay drive.log.gz --pack nissan-leaf-ze1-62kwh --json
   bms replay monday.rec --out estimates.csv
+  bms replay logs/*.csv --cell lg-m50 --out estimates/
 """
 
 import argparse
@@ -17,7 +18,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 
 from bms.cell import load_cell
-from bms.commands.run_flags import add_estimator_arguments, number_in, refuse_overwrite, start_estimator
+from bms.commands.run_flags import (
+    add_estimator_arguments,
+    number_in,
+    refuse_overwrite,
+    start_estimator,
+    whole_number_in,
+)
 from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
 from bms.estimator import Estimator
 from bms.events import json_lines, timed
@@ -48,7 +55,7 @@ class _Job(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", metavar="LOG", type=Path, help="a table, a CAN log (needs --pack) or a recording")
+    add("logs", metavar="LOG", nargs="+", type=Path, help="a table, a CAN log (needs --pack) or a recording")
     add("--cell", metavar="CELL", help="a cell file or a built-in name")
     add("--capacity", metavar="AH", type=number_in(1e-6, 1e6, "a capacity in Ah"), help="rescale the cell to this")
     add("--series", metavar="N", type=int, help="cells in series, for a table that has only the pack's voltage")
@@ -57,6 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_estimator_arguments(parser)
     add("--events", metavar="FILE", help="write every fault event as a line of JSON")
     add("--json", action="store_true", help="print the summary as JSON")
+    jobs = whole_number_in(1, 1024, "a number from 1 to 1024")
+    add("--jobs", metavar="N", type=jobs, help="how many of several logs to replay at once (default: one a processor)")
     add_table_arguments(parser)
 
 
@@ -67,14 +76,64 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--events - would mix with the summary; give --events a file")
     if args.series is not None and not 1 <= args.series <= MAX_CHANNELS:
         raise InputError(f"--series {args.series}: out of range; give 1 to {MAX_CHANNELS}")
-    if not args.log.exists():
-        raise InputError(f"{args.log}: no such file; check the path")
+    for log in args.logs:
+        if not log.exists():
+            raise InputError(f"{log}: no such file; check the path")
+    if len(args.logs) > 1:
+        return _run_several(args)
+    args.log = args.logs[0]
+    print(_summary_of(args), file=sys.stderr if args.out == "-" else sys.stdout)
+    return 0
+
+
+def _run_several(args: argparse.Namespace) -> int:
+    """Each log is replayed by itself, as if it were the only one."""
+    from bms.parallel import run_each
+
+    if args.state:
+        raise InputError("--state carries one log on from another; replay them one at a time, in order")
+    outs, events = (
+        _files_in(args.out, args.logs, "--out", ".csv"),
+        _files_in(args.events, args.logs, "--events", ".jsonl"),
+    )
+    jobs = [
+        argparse.Namespace(**vars(args) | {"log": log, "out": out, "events": events_file})
+        for log, out, events_file in zip(args.logs, outs, events, strict=True)
+    ]
+    outcomes = list(zip(args.logs, run_each(_summary_of, jobs, args.jobs), strict=True))
+    texts = {str(log): outcome for log, outcome in outcomes if isinstance(outcome, str)}
+    if args.json:
+        print(json.dumps({log: json.loads(text) for log, text in texts.items()}, indent=2))
+    elif texts:
+        print("\n\n".join(f"{log}: {text}" for log, text in texts.items()))
+    errors = dict.fromkeys(str(outcome) for _, outcome in outcomes if isinstance(outcome, InputError))
+    for error in errors:
+        print(f"bms replay: {error}", file=sys.stderr)
+    return 2 if errors else 0
+
+
+def _files_in(folder: str | None, logs: list[Path], flag: str, suffix: str) -> list[str | None]:
+    if not folder:
+        return [None] * len(logs)
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: several logs need a file each; give {flag} a folder that exists")
+    owners: dict[str | None, Path] = {}
+    for log in logs:
+        file = str(Path(folder, Path(log.name.removesuffix(".gz")).stem + suffix))
+        if file in owners:
+            raise InputError(f"{owners[file]} and {log} would both write {file}; rename one")
+        refuse_overwrite(file, logs, flag)
+        owners[file] = log
+    return list(owners)
+
+
+def _summary_of(args: argparse.Namespace) -> str:
     pack = _load_pack(args)
     with held_store(args.state) as store:
         return _replay(args, pack, store)
 
 
-def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | None) -> int:
+def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | None) -> str:
     used = [args.log, args.cell, *(store.files() if store else ()), *(pack.files() if pack else ())]
     refuse_overwrite(args.out, used)
     refuse_overwrite(args.events, [args.out, *used], "--events")
@@ -105,9 +164,7 @@ def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | N
         if clearing:
             store.clear_request.take()
     report = summary.as_dict() | {"rejected": status.rejected, "history": job.estimator.snapshot()["history"]}
-    text = json.dumps(report, indent=2) if args.json else _text(report, summary, job.estimator)
-    print(text, file=sys.stderr if args.out == "-" else sys.stdout)
-    return 0
+    return json.dumps(report, indent=2) if args.json else _text(report, summary, job.estimator)
 
 
 def _load_pack(args: argparse.Namespace) -> "Pack | None":

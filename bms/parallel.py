@@ -1,0 +1,45 @@
+"""Runs independent jobs, each in one of a few processes."""
+
+import os
+import signal
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from typing import TypeVar
+
+from hal.errors import InputError
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+
+def run_each(work: Callable[[Job], Outcome], jobs: Sequence[Job], at_once: int | None) -> list[Outcome | InputError]:
+    """In the order of `jobs`. Bad input ends only its own job. By default one runs on each processor."""
+    at_once = min(at_once or _processors(), len(jobs))
+    futures: list[Future] = []
+    running: set[Future] = set()
+    try:
+        with ProcessPoolExecutor(at_once, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)) as pool:
+            for job in jobs:
+                if len(running) == at_once:  # A job in the pool's own queue would still start after Ctrl-C.
+                    running = wait(running, return_when=FIRST_COMPLETED).not_done
+                futures.append(pool.submit(_attempt, work, job))
+                running.add(futures[-1])
+            return [future.result() for future in futures]
+    except BrokenProcessPool:
+        raise InputError("a worker was killed, perhaps for lack of memory; lower --jobs") from None
+
+
+def _attempt(work: Callable[[Job], Outcome], job: Job) -> Outcome | InputError:
+    """Only a busy worker takes Ctrl-C, so that it tidies up. An idle one would print a traceback."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return work(job)
+    except InputError as error:
+        return error
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
