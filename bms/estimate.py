@@ -1,9 +1,11 @@
 """One tick's result."""
 
+import functools
 import struct
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms.faults import names_in
 from bms.native import Floats, dtype_of
@@ -12,7 +14,8 @@ PACK_LAYOUT, CELL_LAYOUT = dtype_of("bms_estimate"), dtype_of("bms_cell_estimate
 COLUMNS: tuple[str, ...] = PACK_LAYOUT.names or ()
 CELL_COLUMNS: tuple[str, ...] = CELL_LAYOUT.names or ()
 _INDEX = {name: index for index, name in enumerate(COLUMNS)}
-_DOUBLE = struct.Struct("d")
+_DOUBLE, _ROW = struct.Struct("d"), struct.Struct(f"{len(COLUMNS)}d")
+_LANES = CELL_LAYOUT[0].shape[0]
 
 
 class CellEstimates:
@@ -55,6 +58,15 @@ class Estimate:
             f"Estimate(soc={self.soc:.4f}, soc_lo={self.soc_lo:.4f}, soc_hi={self.soc_hi:.4f}, soh={self.soh:.4f}, ...)"
         )
 
+    def row(self) -> tuple[float, ...]:
+        """The values of `COLUMNS`."""
+        return _ROW.unpack_from(self._raw)
+
+    def cell_rows(self, cells: NDArray[np.int_]) -> Floats:
+        """A row of `CELL_COLUMNS` for each of these cells."""
+        numbers = np.frombuffer(self._raw)
+        return numbers.take(_cell_places(self._count, self._series).take(cells, axis=0))
+
     @property
     def ready(self) -> bool:
         """False until the cells have been heard. Until then the other values are priors, not estimates."""
@@ -68,3 +80,10 @@ class Estimate:
     @property
     def cells(self) -> CellEstimates:
         return CellEstimates(self._raw, self._count, self._series)
+
+
+@functools.lru_cache(maxsize=8)
+def _cell_places(count: int, series: int) -> NDArray[np.int_]:
+    """Where each cell's columns are, among the doubles of a result."""
+    blocks, lanes = np.divmod(np.arange(series)[:, None] % count, _LANES)
+    return len(COLUMNS) + (blocks * len(CELL_COLUMNS) + np.arange(len(CELL_COLUMNS))) * _LANES + lanes

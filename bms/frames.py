@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bms.faults import FAULTS
 from bms.safety import REASONS
+from hal.interface import Floats
 
 LAYOUT_VERSION = 1
 DEFAULT_BASE_ID = 0x680  # Clear of the inverter protocols, the common current sensors and CANopen.
@@ -251,18 +251,19 @@ class Encoder:
         signals = [signal for message in messages for signal in message.signals]
         self.names = [signal.name for signal in signals]
         self._steps, self._lowest, self._highest_raw = np.array([(s.step, s.lowest, s.highest_raw) for s in signals]).T
+        self._not_available = self._highest_raw + 1
         self._shifts = np.array([start for message in messages for start in message.starts()], dtype=np.uint64)
         self._firsts = np.flatnonzero(self._shifts == 0)
 
-    def encode(self, values: Mapping[str, ArrayLike], rows: int = 1) -> list[bytes]:
+    def encode(self, values: Mapping[str, float]) -> list[bytes]:
+        return self.encode_rows(np.array([[values[name] for name in self.names]], dtype=float))
+
+    def encode_rows(self, matrix: Floats) -> list[bytes]:
         """Each row's messages in order. A value out of range saturates, and NaN is sent as not available."""
-        matrix = np.empty((rows, len(self.names)))
-        for column, name in enumerate(self.names):
-            matrix[:, column] = values[name]
-        raw = np.clip(np.rint((matrix - self._lowest) / self._steps), 0, self._highest_raw)
-        raw = np.where(np.isnan(raw), self._highest_raw + 1, raw).astype(np.uint64)
+        raw = np.minimum(np.maximum(np.rint((matrix - self._lowest) / self._steps), 0.0), self._highest_raw)
+        raw = np.fmin(raw, self._not_available).astype(np.uint64)  # Only a NaN is left to be replaced.
         words = np.bitwise_or.reduceat(raw << self._shifts, self._firsts, axis=1)
-        return words.astype("<u8").ravel().view("V8").tolist()
+        return words.astype("<u8", copy=False).ravel().view("V8").tolist()
 
 
 def with_checksum(heartbeat: bytes) -> bytes:

@@ -76,7 +76,7 @@ def run_loop(
     for deadline_s in schedule:
         for source in sources:
             assembler.add(source.read(deadline_s))
-        tick = assembler.tick(deadline_s)._replace(adopts_fit=estimator.health.ready, clears_faults=clear_due())
+        tick = assembler.tick(deadline_s, adopts_fit=estimator.health.ready, clears_faults=clear_due())
         estimate = estimate_tick(estimator, tick)
         if events := tick_events(estimator, tick):
             active = tuple(estimator.faults.active())

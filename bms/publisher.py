@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bms import frames
 from bms.estimate import CELL_COLUMNS, COLUMNS
@@ -14,13 +13,14 @@ from bms.faults import FAULTS, FaultEvent
 from bms.loop import Every, Result
 from bms.results import for_display
 from bms.safety import REASONS
-from hal.interface import Frame, Sink
+from hal.interface import Floats, Frame, Sink
 
 SLOW_PERIOD_S = 1.0
 EVENTS_A_PERIOD = 4
 _WAITING_EVENTS = 1024
 _PACK_COLUMNS = {**{name: name for name in COLUMNS}, "soc": "soc_shown", "soc_raw": "soc"}
 _CELL_COLUMNS = {f"cell_{name}": name for name in CELL_COLUMNS}
+_NUMBER, _VOLTAGE = len(CELL_COLUMNS), len(CELL_COLUMNS) + 1  # in a cell's row, after its estimates
 
 
 class _Group:
@@ -28,6 +28,7 @@ class _Group:
 
     def __init__(self, messages: Sequence[frames.Message], base_id: int, columns: Mapping[str, str]) -> None:
         self._encoder = frames.Encoder(messages)
+        self.names = self._encoder.names
         self._can_ids = [base_id + message.id_offset for message in messages]
         self.estimated = [
             (signal, columns[stem], 1.0 if stem == signal else 100.0)
@@ -35,8 +36,15 @@ class _Group:
             if (stem := signal.removesuffix("_pct")) in columns
         ]
 
-    def encode(self, values: Mapping[str, ArrayLike], rows: int = 1) -> list[Frame]:
-        return list(map(Frame, itertools.cycle(self._can_ids), self._encoder.encode(values, rows)))
+    def encode(self, values: Mapping[str, float]) -> list[Frame]:
+        return self._frames(self._encoder.encode(values))
+
+    def encode_rows(self, matrix: Floats) -> list[Frame]:
+        return self._frames(self._encoder.encode_rows(matrix))
+
+    def _frames(self, payloads: list[bytes]) -> list[Frame]:
+        fields = zip(itertools.cycle(self._can_ids), payloads, itertools.repeat(False))
+        return list(map(tuple.__new__, itertools.repeat(Frame), fields))  # Frame() itself takes twice as long.
 
 
 class _CellTurns:
@@ -44,20 +52,22 @@ class _CellTurns:
 
     def __init__(self, messages: Sequence[frames.Message], base_id: int, series: int, cells_per_turn: int) -> None:
         self._group, self._series = _Group(messages, base_id, _CELL_COLUMNS), series
-        self._cells = np.arange(min(cells_per_turn, series))
+        self._ring = np.tile(np.arange(series), 2)
+        self._first, self._count = 0, min(cells_per_turn, series)
+        columns = {signal: (CELL_COLUMNS.index(name), factor) for signal, name, factor in self._group.estimated}
+        columns |= {"cell_number": (_NUMBER, 1.0), "cell_voltage_v": (_VOLTAGE, 1.0)}
+        self._columns, self._factors = map(np.array, zip(*(columns[name] for name in self._group.names), strict=True))
 
     def next_frames(self, result: Result) -> list[Frame]:
-        cells, measured, estimates = self._cells, result.tick.cells_v, result.estimate.cells
-        self._cells = (cells + len(cells)) % self._series
-        known = np.full(len(cells), 1.0 if result.estimate.ready else math.nan)
-        if len(measured.values):
-            known[np.isnan(measured.ages_s[cells])] = math.nan  # A cell that was never heard has only a guess.
-        values: dict[str, ArrayLike] = {
-            signal: getattr(estimates, name)[cells] * (known * factor) for signal, name, factor in self._group.estimated
-        }
-        values["cell_number"] = cells + 1
-        values["cell_voltage_v"] = measured.values[cells] if len(measured.values) else math.nan
-        return self._group.encode(values, len(cells))
+        cells, measured = self._ring[self._first : self._first + self._count], result.tick.cells_v
+        self._first = (self._first + self._count) % self._series
+        rows = np.empty((len(cells), _VOLTAGE + 1))
+        rows[:, :_NUMBER] = result.estimate.cell_rows(cells) if result.estimate.ready else math.nan
+        rows[:, _NUMBER] = cells + 1
+        rows[:, _VOLTAGE] = measured.values[cells] if len(measured.values) else math.nan
+        if len(measured.values) and not measured.all_fresh:
+            rows[np.isnan(measured.ages_s[cells]), :_NUMBER] = math.nan  # A cell that was never heard has only a guess.
+        return self._group.encode_rows(rows.take(self._columns, axis=1) * self._factors)
 
 
 class _Events:
@@ -138,9 +148,9 @@ class Publisher:
         )
         self._counter += 1
         heartbeat, *others = self._pack.encode(values)
-        return [heartbeat._replace(data=frames.with_checksum(heartbeat.data)), *others]
+        return [Frame(heartbeat.can_id, frames.with_checksum(heartbeat.data)), *others]
 
 
-def _estimated(group: _Group, result: Result) -> dict[str, ArrayLike]:
+def _estimated(group: _Group, result: Result) -> dict[str, float]:
     shown = for_display(result.estimate)
     return {signal: shown[name] * factor for signal, name, factor in group.estimated}

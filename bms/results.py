@@ -35,7 +35,7 @@ Columns = dict[str, NDArray[Any]]
 
 def row(result: Result) -> Row:
     tick = result.tick
-    return tick.time_s, tick.current_a, tick.pack_voltage_v, *(getattr(result.estimate, name) for name in COLUMNS)
+    return tick.time_s, tick.current_a, tick.pack_voltage_v, *result.estimate.row()
 
 
 def columns_of(rows: Sequence[Row]) -> Columns:
@@ -59,7 +59,7 @@ def _blank_guesses(columns: Columns) -> Columns:
 
 def for_display(estimate: Estimate | Mapping[str, float]) -> dict[str, float]:
     """NaN stands for what nobody should be shown as a number: priors, and ends that are not in sight."""
-    values = {name: getattr(estimate, name) for name in COLUMNS} if isinstance(estimate, Estimate) else dict(estimate)
+    values = dict(zip(COLUMNS, estimate.row(), strict=True)) if isinstance(estimate, Estimate) else dict(estimate)
     if not values["ready"]:
         return {name: value if name in _NEVER_GUESSED else math.nan for name, value in values.items()}
     return values | {name: math.nan for name, horizon in _HORIZONS.items() if values[name] > horizon - 0.5}

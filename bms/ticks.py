@@ -1,8 +1,9 @@
 """Turns samples, which come at any rate from any source, into the evenly spaced ticks that the estimator takes."""
 
 import bisect
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,12 @@ class Readings(NamedTuple):
     ages_s: Floats
     fresh: NDArray[np.bool_]  # came in this tick
 
+    @property
+    def all_fresh(self) -> bool:
+        return 0 not in self.fresh.tobytes()  # far quicker than all() on so short an array
+
     def new(self) -> Floats:
-        return np.where(self.fresh, self.values, np.nan)
+        return self.values if self.all_fresh else np.where(self.fresh, self.values, np.nan)
 
 
 class Tick(NamedTuple):
@@ -54,40 +59,64 @@ class Tick(NamedTuple):
 
     @property
     def complete(self) -> bool:
-        return not (math.isnan(self.current_a) or np.isnan(self.voltages_v.values).any())
+        return not (math.isnan(self.current_a) or 1 in np.isnan(self.voltages_v.values).tobytes())
 
     def cell_temperatures_c(self, series: int) -> Floats | None:
         """The sensors are taken to lie evenly along the string. One that has timed out is NaN."""
         sensors_c = self.temperatures_c.values
         if not len(sensors_c):
             return None
-        return sensors_c[(2 * np.arange(series) + 1) * len(sensors_c) // (2 * series)]
+        return sensors_c[_nearest_sensors(series, len(sensors_c))]
+
+
+@functools.lru_cache(maxsize=8)
+def _nearest_sensors(series: int, sensors: int) -> NDArray[np.int_]:
+    return (2 * np.arange(series) + 1) * sensors // (2 * series)
 
 
 class _Channels:
+    """Kept in lists: a frame brings a few values, and NumPy takes ten times as long to store so few."""
+
     def __init__(self, count: int, *, grows: bool = False) -> None:
         self._grows = grows
-        self._values = np.full(count, np.nan)
-        self.times_s = np.full(count, np.nan)
-        self._fresh = np.zeros(count, dtype=bool)
+        self._values = [math.nan] * count
+        self._times_s = [math.nan] * count
+        self._fresh = bytearray(count)
 
-    def add(self, sample: Sample) -> None:
-        end = sample.first + len(sample.values)
-        if self._grows and (more := end - len(self._values)) > 0:
-            self._values = np.append(self._values, np.full(more, np.nan))
-            self.times_s = np.append(self.times_s, np.full(more, np.nan))
-            self._fresh = np.append(self._fresh, np.zeros(more, dtype=bool))
-        span = slice(sample.first, end)
-        values = np.asarray(sample.values[: len(self._values[span])], dtype=float)
-        valid = np.isfinite(values)
-        np.copyto(self._values[span], values, where=valid)
-        np.copyto(self.times_s[span], sample.time_s, where=valid)
-        self._fresh[span] |= valid
+    def add(self, time_s: float, values: Sequence[float] | Floats, first: int) -> None:
+        if type(values) is not list:
+            values = np.asarray(values, dtype=float).tolist()
+        count = len(values)
+        end = first + count
+        if end > len(self._values):
+            self._add_beyond_end(time_s, values, first)
+        elif math.isfinite(sum(values)):
+            self._values[first:end] = values
+            self._times_s[first:end] = [time_s] * count
+            self._fresh[first:end] = b"\1" * count
+        elif count > 1:  # Halving finds the few that are missing.
+            self.add(time_s, values[: count // 2], first)
+            self.add(time_s, values[count // 2 :], first + count // 2)
+
+    def _add_beyond_end(self, time_s: float, values: Sequence[float] | Floats, first: int) -> None:
+        if self._grows:
+            more = first + len(values) - len(self._values)
+            self._values += [math.nan] * more
+            self._times_s += [math.nan] * more
+            self._fresh += bytes(more)
+        if (room := len(self._values) - first) > 0:
+            self.add(time_s, values[:room], first)
+
+    def times_s(self) -> Floats:
+        return np.fromiter(self._times_s, float, len(self._times_s))
 
     def take(self, now_s: float, timeout_s: float) -> Readings:
-        ages_s = now_s - self.times_s
-        fresh, self._fresh = self._fresh, np.zeros_like(self._fresh)
-        return Readings(np.where(fresh | (ages_s <= timeout_s), self._values, np.nan), ages_s, fresh)
+        values, ages_s = np.fromiter(self._values, float, len(self._values)), now_s - self.times_s()
+        fresh = np.frombuffer(self._fresh, bool)
+        if 0 in self._fresh:
+            values = np.where(fresh | (ages_s <= timeout_s), values, np.nan)
+        self._fresh = bytearray(len(fresh))
+        return Readings(values, ages_s, fresh)
 
 
 class Assembler:
@@ -98,36 +127,37 @@ class Assembler:
     ) -> None:
         self._current_timeout_s, self._voltage_timeout_s = current_timeout_s, voltage_timeout_s
         self._origin_s = origin_s
-        self._channels = {
-            Quantity.PACK_V: _Channels(1),
-            Quantity.CELLS_V: _Channels(cell_count),
-            Quantity.TEMPERATURES_C: _Channels(0, grows=True),
-        }
-        self._fused = self._channels[Quantity.CELLS_V if cell_count else Quantity.PACK_V]
+        self._pack_v, self._cells_v = _Channels(1), _Channels(cell_count)
+        self._temperatures_c = _Channels(0, grows=True)
+        self._fused = self._cells_v if cell_count else self._pack_v
         self._currents: list[tuple[float, float]] = []  # (time_s, current_a), from a little before this tick
         self._last_tick_s: float | None = None
 
     def add(self, samples: Iterable[Sample]) -> None:
-        for sample in samples:
-            if sample.quantity is not Quantity.CURRENT_A:
-                self._channels[sample.quantity].add(sample)
-            elif math.isfinite(sample.values[0]):
-                self._currents.append((sample.time_s, float(sample.values[0])))
+        cells = Quantity.CELLS_V
+        for time_s, quantity, values, first in samples:
+            if quantity is cells:
+                self._cells_v.add(time_s, values, first)
+            elif quantity is Quantity.TEMPERATURES_C:
+                self._temperatures_c.add(time_s, values, first)
+            elif quantity is Quantity.PACK_V:
+                self._pack_v.add(time_s, values, first)
+            elif math.isfinite(values[0]):
+                self._currents.append((time_s, float(values[0])))
 
-    def tick(self, now_s: float) -> Tick:
+    def tick(self, now_s: float, *, adopts_fit: bool = False, clears_faults: bool = False) -> Tick:
         start_s = now_s if self._last_tick_s is None else self._last_tick_s
-        pack_v, cells_v, temperatures_c = (
-            channels.take(now_s, self._voltage_timeout_s) for channels in self._channels.values()
-        )
         tick = Tick(
             time_s=round(now_s - self._origin_s, 6),
             dt_s=round(now_s - start_s, 6),
             current_a=self._mean_current_a(start_s, now_s),
             current_age_s=now_s - self._currents[-1][0] if self._currents else math.nan,
-            pack_v=pack_v,
-            cells_v=cells_v,
-            temperatures_c=temperatures_c,
-            voltage_currents_a=self._currents_at(self._fused.times_s),
+            pack_v=self._pack_v.take(now_s, self._voltage_timeout_s),
+            cells_v=self._cells_v.take(now_s, self._voltage_timeout_s),
+            temperatures_c=self._temperatures_c.take(now_s, self._voltage_timeout_s),
+            voltage_currents_a=self._currents_at(self._fused.times_s()),
+            adopts_fit=adopts_fit,
+            clears_faults=clears_faults,
         )
         self._last_tick_s = now_s
         del self._currents[: max(0, bisect.bisect(self._currents, (now_s - _LATE_VOLTAGE_S,)) - 1)]
@@ -153,8 +183,8 @@ class Assembler:
         """The nearest sample's: a device that sends a burst may put the current just after the voltages."""
         if not self._currents:
             return np.full(len(moments_s), np.nan)
-        times_s, currents_a = np.array(self._currents).T
-        nearest = np.searchsorted((times_s[:-1] + times_s[1:]) / 2, moments_s, side="right")
+        times_s, currents_a = map(np.array, zip(*self._currents, strict=True))
+        nearest = ((times_s[:-1] + times_s[1:]) / 2).searchsorted(moments_s, side="right")
         return np.where(np.abs(times_s[nearest] - moments_s) <= self._current_timeout_s, currents_a[nearest], np.nan)
 
 

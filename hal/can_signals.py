@@ -11,6 +11,8 @@ import msgspec
 from msgspec import Meta
 
 from hal.can_checksums import CHECKSUMS, Checksum, ChecksumName
+from hal.can_compiler import compile_reader
+from hal.can_layout import Channel, Run
 from hal.dbc import Dbc, Field
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Frame, Quantity, Sample, Status
@@ -50,58 +52,6 @@ class CurrentSpec(SignalSpec, frozen=True, kw_only=True):
     positive: Literal["charge", "discharge"]  # Required: devices are split evenly, and a wrong guess is silent.
 
 
-@dataclass(frozen=True)
-class _Channel:
-    """One cell, sensor or lone reading."""
-
-    field: Field
-    gain: float
-    offset: float
-    not_available: frozenset[float]
-    lowest: float
-    highest: float
-    flags: tuple[tuple[Field, int], ...]
-
-    def decode(self, data: bytes) -> float:
-        if any(flag.raw(data) != good for flag, good in self.flags):
-            return math.nan
-        raw = self.field.raw(data)
-        value = raw * self.field.scale + self.field.offset
-        if raw in self.not_available or not (math.isfinite(value) and self.lowest <= value <= self.highest):
-            return math.nan
-        return value * self.gain + self.offset
-
-    def encode(self, data: bytearray, reading: float) -> bool:
-        """False for a missing reading that the signal has no way to say."""
-        if not math.isnan(reading):
-            self.field.write(data, self.field.to_raw((reading - self.offset) / self.gain))
-        elif self.not_available:
-            self.field.write(data, max(self.not_available))
-        elif self.flags:
-            flag, good = self.flags[0]
-            flag.write(data, good ^ 1)
-        else:
-            return False
-        return True
-
-
-@dataclass
-class _Run:
-    """Neighbouring channels that always arrive in the same frame."""
-
-    quantity: Quantity
-    first: int
-    channels: list[_Channel]
-    index: Field | None
-    first_index: int
-    limit: int  # the number of cells, or of sensors
-    settle_s: float
-
-    @property
-    def lead(self) -> Field:
-        return self.channels[0].field
-
-
 @dataclass
 class _Framing:
     """What guards all the frames of one ID."""
@@ -139,7 +89,7 @@ class SignalMap:
 
     def __init__(self, dbc: Dbc, specs: Mapping[Quantity, SignalSpec], series: int, origin: str = "") -> None:
         self._series = series
-        self._runs: dict[tuple[int, bool], list[_Run]] = defaultdict(list)
+        self._runs: dict[tuple[int, bool], list[Run]] = defaultdict(list)
         self._framings: dict[tuple[int, bool], _Framing] = defaultdict(_Framing)
         self._sent: dict[tuple[int, bool], int] = defaultdict(int)
         self._latest: dict[tuple[Quantity, int], float] = {}
@@ -150,42 +100,29 @@ class SignalMap:
                 self._add(dbc, quantity, spec)
             except InputError as error:
                 raise InputError(f"{origin}{quantity.value}: {error}") from None
+        self._readers = {
+            key: (compile_reader(runs), self._framings[key], runs[0].lead.message.length)
+            for key, runs in self._runs.items()
+        }
 
     @property
     def can_ids(self) -> list[int]:
         return sorted(can_id for can_id, _ in self._runs)
 
     def decode(self, frame: Frame, time_s: float, status: Status) -> list[Sample]:
-        key = frame.can_id, frame.extended
-        runs = self._runs.get(key)
-        if runs is None:
+        can_id, data, extended = frame
+        found = self._readers.get((can_id, extended))
+        if found is None:
             return []
-        framing, length = self._framings[key], runs[0].lead.message.length
-        data = frame.data[:length].ljust(length, b"\0")
-        if len(frame.data) < framing.bytes_needed or (
-            framing.checksum and framing.checksum(frame.can_id, data[:-1]) != data[-1]
-        ):
+        read, framing, length = found
+        if (received := len(data)) != length:
+            data = data[:length].ljust(length, b"\0")
+        if received < framing.bytes_needed or (framing.checksum and framing.checksum(can_id, data[:-1]) != data[-1]):
             status.rejected += 1
             return []
         status.received += 1
         framing.hear(data, time_s, status)
-        samples = []
-        for run in runs:
-            if not run.lead.present(data):
-                continue
-            first = run.first
-            if run.index:
-                first = round(run.index.raw(data) * run.index.scale + run.index.offset) - run.first_index
-            room = run.limit - first
-            if first < 0 or room <= 0:
-                status.rejected += 1
-                continue
-            values = [channel.decode(data) for channel in run.channels[:room]]
-            if run.settle_s and time_s - framing.woke_s < run.settle_s:
-                values = [math.nan] * len(values)
-            status.rejected += sum(map(math.isnan, values))
-            samples.append(Sample(time_s, run.quantity, values, first))
-        return samples
+        return read(data, time_s, time_s - framing.woke_s, status)
 
     def encode(self, samples: Iterable[Sample]) -> list[Frame]:
         """The frames that carry these samples. Their other mapped signals repeat their last value; the rest are 0."""
@@ -207,9 +144,9 @@ class SignalMap:
                         frames.append(Frame(can_id, bytes(data), extended))
         return frames
 
-    def _pages(self, runs: list[_Run]) -> list[list[tuple[_Run, int]]]:
+    def _pages(self, runs: list[Run]) -> list[list[tuple[Run, int]]]:
         """The different frames of one message, each as its runs with their first channels."""
-        pages: dict[object, list[tuple[_Run, int]]] = defaultdict(list)
+        pages: dict[object, list[tuple[Run, int]]] = defaultdict(list)
         for run in runs:
             if run.index:
                 count = sum(quantity is run.quantity for quantity, _ in self._latest)
@@ -220,7 +157,7 @@ class SignalMap:
         on_every_page = pages.pop((), [])
         return [on_every_page + page for page in pages.values()] or [on_every_page]
 
-    def _fill(self, data: bytearray, run: _Run, first: int) -> bool:
+    def _fill(self, data: bytearray, run: Run, first: int) -> bool:
         for selector, values in run.lead.selectors:
             selector.write(data, min(values))
         if run.index:
@@ -264,7 +201,7 @@ class SignalMap:
             if any(other.lead.message is not field.message for other in self._runs[key]):
                 raise InputError(f"two messages have the ID {key[0]:#x}; give each its own `can_id`")
             if run is None or not _together(field, run.lead):
-                run = _Run(quantity, number, [], index, spec.first_index, limit, spec.settle_s)
+                run = Run(quantity, number, [], index, spec.first_index, limit, spec.settle_s)
                 self._runs[key].append(run)
             run.channels.append(_channel(field, spec, flags))
             framing = self._framings[key]
@@ -280,8 +217,12 @@ def decode_message(message: can.Message, time_s: float, maps: Sequence[Decoder],
     if message.is_error_frame or message.is_remote_frame:
         status.rejected += message.is_error_frame
         return []
-    frame = Frame(message.arbitration_id, bytes(message.data), message.is_extended_id)
-    return [sample for signal_map in maps for sample in signal_map.decode(frame, time_s, status)]
+    # Frame() itself takes twice as long.
+    frame = tuple.__new__(Frame, (message.arbitration_id, bytes(message.data), message.is_extended_id))
+    samples = []
+    for signal_map in maps:
+        samples += signal_map.decode(frame, time_s, status)
+    return samples
 
 
 def _together(one: Field, other: Field) -> bool:
@@ -308,10 +249,10 @@ def _flags(dbc: Dbc, fields: list[Field], valid: Mapping[str, int]) -> list[tupl
     return flags
 
 
-def _channel(field: Field, spec: SignalSpec, flags: tuple[tuple[Field, int], ...]) -> _Channel:
+def _channel(field: Field, spec: SignalSpec, flags: tuple[tuple[Field, int], ...]) -> Channel:
     # The DBC's own minimum and maximum are not used: in real files they are often 0..0, or narrower than the truth.
     sign = -1.0 if isinstance(spec, CurrentSpec) and spec.positive == "charge" else 1.0
-    return _Channel(
+    return Channel(
         field,
         gain=sign * (spec.scale or _UNIT_SCALES.get(field.unit, 1.0)),
         offset=sign * spec.offset,

@@ -28,15 +28,15 @@ def judge(what: str, figure: float, *, least: float = -np.inf, most: float = np.
 
 
 def _beside_ukf(case: str, rows: int) -> dict[tuple[int, float], tuple[float, float]]:
-    """Our seconds and the UKF's. That is timed again for each size, since a shared machine's speed drifts."""
+    """Our seconds and the UKF's. That is timed before and after each of ours, since a machine's speed drifts."""
     from bench_peers import ukf_step_s
 
     print(f"  {'cells':>5} {'step s':>6} {'µs':>8} {'ns a cell':>9} {'UKF µs':>7} {'UKF / ours, a cell':>18}")
     found = {}
     for cells in SIZES:
-        ukf_s = ukf_step_s()
         for step_s in STEPS_S:
-            ours_s = cases.row_cost_s(case, cells, step_s, rows)
+            before_s, ours_s = ukf_step_s(), cases.row_cost_s(case, cells, step_s, rows)
+            ukf_s = min(before_s, ukf_step_s())
             found[cells, step_s] = ours_s, ukf_s
             costs = f"{ours_s * 1e6:8.1f} {ours_s / cells * 1e9:9.0f} {ukf_s * 1e6:7.0f}"
             print(f"  {cells:5} {step_s:6g} {costs} {ukf_s * cells / ours_s:18.1f}")

@@ -16,7 +16,7 @@ import pybamm
 _SOC, _OCV_V = np.linspace(0, 1, 6), np.array([2.9, 3.48, 3.67, 3.84, 4.04, 4.2])
 
 
-def ukf_step_s(rows: int = 200) -> float:
+def ukf_step_s(rows: int = 100) -> float:
     """Predict and update for one cell, whose states are the SOC and the voltages of two RC pairs."""
     fast, slow = math.exp(-1 / 10), math.exp(-1 / 200)
     decay, gain = np.array([1, fast, slow]), np.array([-1 / 18_000, 0.01 * (1 - fast), 0.01 * (1 - slow)])

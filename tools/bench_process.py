@@ -12,7 +12,10 @@ from typing import Any
 
 def measure(*arguments: object) -> dict[str, Any]:
     command = [sys.executable, __file__, str(time.monotonic()), *map(str, arguments)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"bms {arguments[0]} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _watch_loop(report: dict[str, Any], launched_s: float) -> None:

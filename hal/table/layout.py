@@ -119,7 +119,7 @@ class _Planner:
         return [value for value in values if math.isfinite(value)]
 
     def _without_unused_inputs(self, cells: list[Column]) -> list[Column]:
-        used = max((at + 1 for at, column in enumerate(cells) if any(self._values(column))), default=len(cells))
+        used = next((count for count in range(len(cells), 0, -1) if any(self._values(cells[count - 1]))), len(cells))
         if used < len(cells):
             self._notes.append(
                 f"cell voltages from {cells[used].title} on are zero or blank and left out (--cell-columns)"

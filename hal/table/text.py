@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -151,7 +152,7 @@ def _lines(path: Path, file: BinaryIO | gzip.GzipFile, encoding: str) -> Iterato
     # Bytes that do not decode can only spoil a name or a number, and either is then reported.
     text = io.TextIOWrapper(file, encoding, errors="replace")
     try:
-        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARS + 1), ""), 1):
+        for number, line in enumerate(iter(functools.partial(text.readline, MAX_LINE_CHARS + 1), ""), 1):
             if len(line) > MAX_LINE_CHARS:
                 raise InputError(
                     f"{path}, row {number}: the line is longer than the limit of {MAX_LINE_CHARS:,} characters. "

@@ -1,5 +1,6 @@
 """Turns a chunk of rows into a matrix of numbers, by NumPy's parser where it can and field by field where not."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ def parse_chunk(chunk: Chunk, header: Header, fields: list[Field], note: Note) -
 def _parse_plain(chunk: Chunk, width: int, fields: list[Field]) -> Floats | None:
     """None if anything is out of the ordinary; the other path then reads it or words the message."""
     lines, separator = chunk.plain_lines, chunk.separator
-    if lines is None or any(line.count(separator) != width - 1 for line in lines):
+    if lines is None or set(map(str.count, lines, itertools.repeat(separator))) - {width - 1}:
         return None
     converters: dict[int | str, Callable[[str], float]] = {}
     for field in fields:
