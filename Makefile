@@ -20,6 +20,10 @@ test-sanitized: $(VENV)/built $(VENV)/dev
 test-socketcan: $(VENV)/built
 	tools/check_socketcan.sh
 
+.PHONY: test-arm
+test-arm: $(VENV)/built
+	tools/check_arm.sh
+
 lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

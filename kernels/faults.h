@@ -43,10 +43,12 @@ typedef enum {
     BMS_FAULTS
 } bms_fault;
 
-enum {
-    BMS_FAULT_BITS = 48, /* room for more; a double holds them exactly */
-    BMS_FAULT_EVENTS = 2048
-};
+enum { BMS_FAULT_BITS = 48 }; /* room for more; a double holds them exactly */
+
+/* A microcontroller's build may define fewer, to save RAM. */
+#ifndef BMS_FAULT_EVENTS
+enum { BMS_FAULT_EVENTS = 2048 };
+#endif
 
 /* What is left of the charge and discharge limits while a fault is active. */
 typedef struct {

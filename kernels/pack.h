@@ -13,10 +13,12 @@
 #include "watch.h"
 #include "window.h"
 
-enum {
-    BMS_MAX_CELLS = 512,
-    BMS_GAP_S = 7200 /* a longer step is time off, in which no charge is counted */
-};
+/* A microcontroller's build may define fewer, to save stack. */
+#ifndef BMS_MAX_CELLS
+enum { BMS_MAX_CELLS = 512 };
+#endif
+
+enum { BMS_GAP_S = 7200 }; /* a longer step is time off, in which no charge is counted */
 
 /* Whose health is published. */
 typedef enum { BMS_DEFAULT, BMS_INTERCONNECTED_SPKF, BMS_LITHIUM_EKF, BMS_EVENT_FIT } bms_method;
