@@ -43,7 +43,7 @@ class Estimator:
 
     `cell` is a built-in name or a cell file, and `capacity_ah` resizes it. `soc0` is a starting SOC, which the first
     voltages can overrule. With `pack_voltage_only`, `step` takes the pack's voltage in place of the cells'.
-    `accuracy` is that of the sensors and the model, for the bounds of the side-reaction estimators.
+    `accuracy` is that of the sensors and the model, where it is known.
     """
 
     def __init__(
@@ -79,7 +79,8 @@ class Estimator:
         self._count = 1 if pack_voltage_only else series
 
         blocks = -(-self._count // lib.BMS_LANES)
-        self._setup = _setup(self.cell, _METHODS[estimator], self._count, series // self._count)
+        accuracy = accuracy or Accuracy()
+        self._setup = _setup(self.cell, accuracy, _METHODS[estimator], self._count, series // self._count)
         self._setup.c[0].interval = estimator == "interval"
         configure(self._setup.c[0], self.cell, limits or Limits(), protection or Protection())
         self._shared, self._blocks = Structs("bms_shared"), Structs("bms_block", blocks)
@@ -95,7 +96,7 @@ class Estimator:
         self._inputs.voltages_v, self._inputs.temperatures_c, self._inputs.voltage_currents_a = map(doubles, inputs)
         self._side = Structs("bms_side", self._count) if estimator in SIDE_METHODS else None
         if self._side:
-            self._setup.array["side"] = side_setup(self.cell, estimator, accuracy or Accuracy()).array
+            self._setup.array["side"] = side_setup(self.cell, estimator, accuracy).array
             self._pack.side = self._side.c
         self.faults = FaultKeeper(self._pack, self._count)
         lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
@@ -121,6 +122,7 @@ class Estimator:
         *,
         voltage_currents_a: ArrayLike | None = None,
         pack_voltage_v: float = math.nan,
+        board_soc: float = math.nan,
     ) -> Estimate:
         """One tick. NaN is a missing value anywhere but in `dt_s`.
 
@@ -128,6 +130,7 @@ class Estimator:
         cell that has a new reading. `temperatures_c` is one for each cell, or any other number of sensors, which are
         averaged. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
         `pack_voltage_v` is a new reading from a sensor of its own, against which the cells' are checked.
+        `board_soc` is the board's own count. It helps a first start, and is ignored after that.
         """
         if not 0.0 <= dt_s < math.inf:
             raise InputError(f"dt_s: {dt_s:g} is no length of time; give 0 or more seconds")
@@ -140,7 +143,7 @@ class Estimator:
         if voltage_currents_a is not None and _size(voltage_currents_a) not in (1, self._count):
             raise InputError(f"voltage_currents_a: has {np.size(voltage_currents_a)} values; give {self._count}")
         inputs = self._inputs
-        inputs.dt_s, inputs.current_a, inputs.pack_v = dt_s, current_a, pack_voltage_v
+        inputs.dt_s, inputs.current_a, inputs.pack_v, inputs.board_soc = dt_s, current_a, pack_voltage_v, board_soc
         self._voltages_v[:] = voltages_v
         inputs.temperature_stride = _spread(
             math.nan if temperatures_c is None else temperatures_c, self._temperatures_c
@@ -184,6 +187,12 @@ class Estimator:
             self._attend()
             estimates.c[done - 1] = self._pack.estimate[0]
         return {name: estimates.array[name] for name in COLUMNS}
+
+    def set_soc(self, soc: float) -> None:
+        """Takes the owner's word for the pack's SOC. Later readings can still overrule it."""
+        if not 0 <= soc <= 1:
+            raise InputError(f"soc: {soc:g} is out of range; give a fraction from 0 to 1")
+        lib.bms_pack_set_soc(self._pack, soc)
 
     def snapshot(self) -> dict[str, Any]:
         """Everything that has been learnt, ready for JSON."""
@@ -242,10 +251,10 @@ class Estimator:
         return dict(kernels) | self.health.arrays() | self.faults.arrays()
 
 
-def _setup(cell: Cell, method: int, cells: int, cells_per_reading: int) -> Structs:
+def _setup(cell: Cell, accuracy: Accuracy, method: int, cells: int, cells_per_reading: int) -> Structs:
     setup = Structs("bms_setup")
     setup.array["model"] = cell.model.array
-    for name, value in tuning_for(cell).items():
+    for name, value in tuning_for(cell, accuracy.current_error_a, accuracy.current_gain_error).items():
         setup.array["tuning"][name] = value
     c_setup = setup.c[0]
     c_setup.method, c_setup.cells, c_setup.cells_per_reading = method, cells, cells_per_reading

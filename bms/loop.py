@@ -93,6 +93,8 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
         estimator.health.finish()  # Only a replay can get here before the fit does, and wait.
     if tick.clears_faults:
         estimator.faults.clear_latched()
+    if not math.isnan(tick.sets_soc):
+        estimator.set_soc(tick.sets_soc)
     return estimator.step(
         tick.dt_s,
         tick.current_a,
@@ -100,6 +102,7 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
         tick.cell_temperatures_c(estimator.series),
         voltage_currents_a=tick.voltage_currents_a,
         pack_voltage_v=tick.checking_voltage_v,
+        board_soc=tick.board_soc,
     )
 
 

@@ -18,7 +18,13 @@ from hal.errors import InputError
 SIDE_METHODS = {"rcsi": lib.BMS_RCSI, "rcsi-film": lib.BMS_RCSI_FILM, "two-step": lib.BMS_TWO_STEP}
 SIDE_COLUMNS: tuple[str, ...] = dtype_of("bms_side_result").names or ()
 MARKS = ("not estimated", "not observable", "observable")  # by `bms_side_mark`
-ACCURACY_RANGES = {"noise_v": (1e-7, 1), "model_error_v": (0, 1), "current_error_a": (0, 1e4), "soc_error": (0, 0.5)}
+ACCURACY_RANGES = {
+    "noise_v": (1e-7, 1),
+    "model_error_v": (0, 1),
+    "current_error_a": (0, 1e4),
+    "current_gain_error": (0, 0.2),
+    "soc_error": (0, 0.5),
+}
 _REFERENCE_ANODE_V, _THERMAL_V = 0.1, GAS_OVER_FARADAY_V_PER_K * REFERENCE_K  # where the kernels' rate holds
 
 
@@ -28,6 +34,7 @@ class Accuracy(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     noise_v: float | None = None  # white, of each voltage reading
     model_error_v: float | None = None  # lasting, of any shape; it replaces the cell file's `[error]`
     current_error_a: float | None = None  # the current sensor's offset
+    current_gain_error: float | None = None  # and its gain, as a share of the reading
     soc_error: float | None = None  # of the given starting SOC
 
     def __post_init__(self) -> None:

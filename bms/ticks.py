@@ -41,6 +41,8 @@ class Tick(NamedTuple):
     voltage_currents_a: Floats  # the current at the moment of each of `voltages_v`
     adopts_fit: bool = False  # a health fit from another thread takes effect just before this tick
     clears_faults: bool = False  # and so does a request to clear the latched faults
+    sets_soc: float = math.nan  # and the SOC that the owner has set
+    board_soc: float = math.nan  # the board's own count, if it tells it
 
     @property
     def voltages_v(self) -> Readings:

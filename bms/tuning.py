@@ -53,7 +53,7 @@ SHARES = {
 FULL_SOC = 0.99
 
 
-def tuning_for(cell: Cell) -> dict[str, float | Floats]:
+def tuning_for(cell: Cell, offset_a: float | None = None, gain_error: float | None = None) -> dict[str, float | Floats]:
     """The fields of the kernels' `bms_tuning`."""
     error, capacity_ah, model = cell.error, cell.capacity_ah, cell.model.array[0]
     half_step = SOC_GRID[1] / 2
@@ -73,7 +73,7 @@ def tuning_for(cell: Cell) -> dict[str, float | Floats]:
     steepness = np.gradient(model["ohmic_ohm"] + lags_ohm, SOC_GRID) / (ohmic_ohm + lagged_ohm)
     return {
         **CONSTANTS,
-        "offset_a": RATES["offset_c"] * capacity_ah,
+        "offset_a": RATES["offset_c"] * capacity_ah if offset_a is None else max(offset_a, 1e-6 * capacity_ah),
         "count_noise_ah2_per_s": (RATES["count_noise_per_hour"] * capacity_ah) ** 2 / 3600,
         "ocv_error_v": np.hypot(SHARES["slow"] * cell.over_soc(error.ocv_v), shift_v),
         "level_error_v": SHARES["level"] * median(cell.over_soc(error.ocv_v)),

@@ -54,6 +54,7 @@ int main(void)
         if (!(isfinite(reading.dt_s) && reading.dt_s >= 0.0))
             return 1; /* the one input that the kernels do not screen */
         bms_inputs inputs = {
+            .board_soc = NAN,
             .dt_s = reading.dt_s,
             .current_a = reading.current_a,
             .pack_v = reading.pack_v,

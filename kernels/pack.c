@@ -73,6 +73,18 @@ void bms_pack_wake(bms_pack *pack)
     bms_pack_report(pack);
 }
 
+void bms_pack_set_soc(bms_pack *pack, double soc)
+{
+    const bms_setup *setup = pack->setup;
+    for (int index = 0; index < setup->cells; index++) {
+        bms_spkf *filter = soc_filter(setup, &pack->blocks[index / BMS_LANES]);
+        bms_wear wear = bms_spkf_wear(filter, index % BMS_LANES, &setup->model);
+        bms_spkf_place(filter, index % BMS_LANES, &setup->model, &wear, soc, square(GIVEN_SOC_ERROR));
+    }
+    pack->shared->showing = 0.0;
+    bms_pack_report(pack);
+}
+
 static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v,
                            int current_refused)
 {
@@ -151,6 +163,7 @@ int bms_pack_run(bms_pack *pack, const bms_log *log, int first, bms_estimate *es
             .dt_s = log->dt_s[row],
             .current_a = log->current_a[row],
             .pack_v = log->pack_v[row],
+            .board_soc = NAN,
             .voltages_v = log->voltages_v + at * (size_t)pack->setup->cells,
             .temperatures_c = log->temperatures_c + at * (size_t)log->temperature_columns,
             .temperature_stride = log->temperature_columns > 1,

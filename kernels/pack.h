@@ -154,6 +154,7 @@ typedef struct {
     double dt_s;
     double current_a; /* the mean over the `dt_s` that ends now */
     double pack_v;    /* from a sensor of its own, to check the cells against */
+    double board_soc; /* the board's own count, which helps a first start */
     const double *voltages_v, *temperatures_c;
     const double *voltage_currents_a; /* at each voltage's own moment */
     int temperature_stride, current_stride;
@@ -184,6 +185,9 @@ void bms_pack_reset(bms_pack *pack, double soc);
 
 /* After a restored state: nothing is known of the time in between. */
 void bms_pack_wake(bms_pack *pack);
+
+/* Takes the owner's word for the pack's SOC. */
+void bms_pack_set_soc(bms_pack *pack, double soc);
 
 /* Returns whether the caller is needed: the window is due, or the fault log is filling. */
 int bms_pack_step(bms_pack *pack, const bms_inputs *inputs);

@@ -7,6 +7,7 @@ MessagePack list of records. Each record names its kind, and takes effect at its
 import contextlib
 import json
 import logging
+import math
 import struct
 import zlib
 from collections.abc import Iterator
@@ -50,6 +51,8 @@ class _Tick(msgspec.Struct, tag="tick"):
     voltage_currents_a: bytes
     adopts_fit: bool
     clears_faults: bool = False
+    sets_soc: float = math.nan
+    board_soc: float = math.nan
 
 
 _Record = _Start | _Tick
@@ -159,7 +162,7 @@ def _pack(tick: Tick) -> _Tick:
     )
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)
+    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick))
 
 
 def _snapshot(text: str) -> dict[str, Any]:
@@ -185,4 +188,8 @@ def _unpack(tick: _Tick) -> Tick:
     )
     currents_a = np.frombuffer(tick.voltage_currents_a, "<f8").copy()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, tick.adopts_fit, tick.clears_faults)
+    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick))
+
+
+def _extras(tick: Tick | _Tick) -> tuple[bool, bool, float, float]:
+    return tick.adopts_fit, tick.clears_faults, tick.sets_soc, tick.board_soc
