@@ -9,13 +9,13 @@ from msgspec import Meta
 
 from bms import toml_file
 from bms.cell import Cell, builtin_names, load_cell
-from bms.dfn import MOST_AGEING
 from bms.estimator import ESTIMATORS
 from bms.frames import DEFAULT_BASE_ID, ID_COUNT
-from bms.injection import Injection
 from bms.inverters.settings import Dialect, InverterSettings
 from bms.live_settings import MqttSettings, WebSettings
 from bms.pack_limits import PackLimits, PackProtection
+from bms.plant.settings import AgedCells as AgedCells
+from bms.plant.settings import Virtual
 from bms.recipe import Recipe
 from bms.side import Accuracy
 from hal.boards import BOARDS
@@ -24,9 +24,7 @@ from hal.calibration import Calibration, CurrentTrim, Trim
 from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Quantity
-from hal.load import LoadSpec
 from hal.nissan_leaf import LeafSpec
-from hal.virtual import SensorSpec
 
 VERSION = 1
 DEFAULT_PACK = "virtual-16s"
@@ -34,9 +32,6 @@ DEFAULT_PACK = "virtual-16s"
 Positive = Annotated[float, Meta(gt=0)]
 Period = Annotated[float, Meta(ge=0.01, le=10)]
 Count = Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
-Spread = Annotated[float, Meta(ge=0, le=0.3)]
-Loss = Annotated[float, Meta(ge=0, le=0.6)]
-AddedOhm = Annotated[float, Meta(ge=0, le=100)]
 Use = list[Literal["current", "pack_voltage", "cells", "temperatures"]] | None
 
 
@@ -134,47 +129,6 @@ class Output(BusSettings, kw_only=True):
     def frames_bus(self) -> str | None:
         """Where our own frames go. SMA forbids them on its bus."""
         return None if self.inverter == "sma" and self.inverter_bus == self.can else self.can
-
-
-class AgedCells(_Table, kw_only=True):
-    """What is left out is as in the rest of the pack."""
-
-    cell_numbers: Annotated[list[Count], Meta(min_length=1)]
-    lli: Loss | None = None
-    lam_n: Loss | None = None
-    lam_p: Loss | None = None
-    added_ohm: AddedOhm | None = None
-
-
-class Virtual(_Table, kw_only=True):
-    cell: str | None = None
-    model: Literal["spme", "dfn"] = "spme"
-    ageing: Annotated[float, Meta(ge=0, le=MOST_AGEING)] | None = None
-    seed: Annotated[int, Meta(ge=0)] = 1
-    step_s: Period | None = None
-    soc: Annotated[float, Meta(ge=0, le=1)] = 0.8
-    soc_spread: Spread = 0.005
-    capacity_scale: Annotated[float, Meta(ge=0.1, le=2)] = 1.0
-    capacity_spread: Spread = 0.01
-    resistance_scale: Annotated[float, Meta(ge=0.1, le=20)] = 1.0
-    resistance_spread: Spread = 0.03
-    lli: Loss = 0.0
-    lam_n: Loss = 0.0
-    lam_p: Loss = 0.0
-    added_ohm: AddedOhm = 0.0
-    aged: list[AgedCells] = []
-    fault: list[Injection] = []
-    ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0
-    temperature_sensors: Count = 1
-    load: LoadSpec = LoadSpec()
-    current: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
-    pack_voltage: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
-    cells: SensorSpec = SensorSpec(noise=0.001, resolution=0.001)
-    temperatures: SensorSpec = SensorSpec(noise=0.1, resolution=0.1, period_s=1.0)
-
-    def __post_init__(self) -> None:
-        if self.ageing is not None and self.model != "dfn":
-            raise ValueError('only the DFN ages by use; add model = "dfn", or remove `ageing`')
 
 
 class Pack(_Table, kw_only=True, dict=True):

@@ -12,7 +12,7 @@ from looping import Rig
 from bms import frames
 from bms.estimate import COLUMNS
 from bms.injection import Injection
-from bms.pack import AgedCells
+from bms.plant.settings import AgedCells
 from bms.publisher import Publisher
 from bms.results import for_display
 from hal.load import LoadSpec

@@ -1,0 +1,1 @@
+"""The virtual pack as a pack file describes it."""
