@@ -7,15 +7,17 @@ from hal.errors import InputError
 
 if TYPE_CHECKING:
     from bms.estimator import COLUMNS, Estimate, Estimator
+    from bms.runtime import Runtime, TickResult
 
-__all__ = ["COLUMNS", "Estimate", "Estimator", "InputError"]
+__all__ = ["COLUMNS", "Estimate", "Estimator", "InputError", "Runtime", "TickResult"]
 
 
 def __getattr__(name: str) -> object:
     """On first use, so that the command can settle how NumPy loads."""
     if name not in __all__:
         raise AttributeError(f"module 'bms' has no attribute {name!r}")
-    globals()[name] = value = getattr(importlib.import_module("bms.estimator"), name)
+    module = "bms.runtime" if name in ("Runtime", "TickResult") else "bms.estimator"
+    globals()[name] = value = getattr(importlib.import_module(module), name)
     return value
 
 

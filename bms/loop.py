@@ -3,7 +3,7 @@
 import contextlib
 import math
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from bms.estimator import Estimate, Estimator
@@ -64,23 +64,21 @@ class Schedule:
             number += 1 + missed
 
 
+class Advancing(Protocol):
+    def advance(self, tick: Tick, overruns: int) -> Result: ...
+
+
 def run_loop(
     schedule: Schedule,
     sources: Sequence[Source],
     assembler: Assembler,
-    estimator: Estimator,
+    runtime: Advancing,
     consumers: Sequence[Consumer],
-    clear_due: Callable[[], bool] = lambda: False,
 ) -> None:
-    active = tuple(estimator.faults.active())
     for deadline_s in schedule:
         for source in sources:
             assembler.add(source.read(deadline_s))
-        tick = assembler.tick(deadline_s, adopts_fit=estimator.health.ready, clears_faults=clear_due())
-        estimate = estimate_tick(estimator, tick)
-        if events := tick_events(estimator, tick):
-            active = tuple(estimator.faults.active())
-        result = Result(tick, estimate, schedule.overruns, events, active)
+        result = runtime.advance(assembler.tick(deadline_s), schedule.overruns)
         for consumer in consumers:
             consumer.consume(result)
         if all(source.status.finished for source in sources):

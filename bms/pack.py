@@ -181,6 +181,9 @@ class Pack(_Table, kw_only=True, dict=True):
 
     @property
     def quantities(self) -> set[Quantity]:
+        """Without a source, the caller of `Runtime` may bring any."""
+        if not self.sources:
+            return set(Quantity)
         return {quantity for source in self.sources for quantity in self.quantities_of(source)}
 
     def quantities_of(self, source: AnySource) -> set[Quantity]:

@@ -107,7 +107,7 @@ class Assembler:
             latest.currents = self._currents = larger
         lib.hal_latest_add(latest, data, len(data))
 
-    def tick(self, now_s: float, *, adopts_fit: bool = False, clears_faults: bool = False) -> Tick:
+    def tick(self, now_s: float) -> Tick:
         start_s = now_s if self._last_tick_s is None else self._last_tick_s
         self._last_tick_s = now_s
         count, sensors = lib.hal_latest_take(self._latest, start_s, now_s, *self._take), 1 + self._cell_count
@@ -122,8 +122,6 @@ class Assembler:
             Readings(numbers[1:sensors], ages_s[1:sensors], fresh[1:sensors]),
             Readings(numbers[sensors:count], ages_s[sensors:], fresh[sensors:]),
             numbers[2 * count :],
-            adopts_fit,
-            clears_faults,
         )
 
 

@@ -18,6 +18,7 @@ from bms.loop import Schedule, run_loop
 from bms.model import CellString, Simulation
 from bms.pack import load_pack
 from bms.publisher import Publisher
+from bms.runtime import Runtime
 from hal.can_link import Receiver, to_message
 from hal.can_signals import SignalMap
 from hal.clock import MonotonicClock
@@ -119,11 +120,11 @@ def tick(cells: int, step_s: float, rows: int) -> Work:
         heard.append(_messages(plant.encode(Sample(0.0, *pair) for pair in zip(Quantity, readings, strict=True))))
     bus = _Bus(maps, heard)
     publisher = Publisher(bus, cells, pack.output.base_id, step_s, pack.output.cells_per_period)
-    schedule, assembler, estimator = _Unpaused(step_s), make_assembler(pack), pack.recipe().build()
+    schedule, assembler, runtime = _Unpaused(step_s), make_assembler(pack), Runtime(pack)
 
     def work(count: int) -> None:
         schedule.rows = range(schedule.rows.stop, schedule.rows.stop + count)
-        run_loop(schedule, [bus], assembler, estimator, [publisher])
+        run_loop(schedule, [bus], assembler, runtime, [publisher])
 
     return work
 

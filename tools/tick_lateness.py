@@ -21,6 +21,7 @@ from bms.frames import DEFAULT_BASE_ID
 from bms.loop import Result, Schedule, run_loop
 from bms.pack import DEFAULT_PACK, load_pack
 from bms.publisher import Publisher
+from bms.runtime import Runtime
 from hal.clock import MonotonicClock
 from hal.interface import Frame, Status
 
@@ -74,11 +75,12 @@ def main() -> None:
     pack = load_pack(DEFAULT_PACK)
     pack.series, pack.virtual.step_s, pack.current_timeout_s = args.series, STEP_S, 2 * STEP_S
     pack.virtual.lli, pack.virtual.lam_p = 0.1, 0.05
-    source, estimator, sink = make_virtual_pack(pack)[0], pack.recipe().build(), Nowhere()
+    source, runtime, sink = make_virtual_pack(pack)[0], Runtime(pack), Nowhere()
+    estimator = runtime.estimator
     if not args.at_once:
         estimator.health.defer()
     publisher, stopwatch = Publisher(sink, pack.series, DEFAULT_BASE_ID, STEP_S, 4), Stopwatch(args.period, estimator)
-    run_loop(stopwatch, [source], make_assembler(pack), estimator, [publisher, stopwatch])
+    run_loop(stopwatch, [source], make_assembler(pack), runtime, [publisher, stopwatch])
     sink.close()
     stopwatch.close()
 

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import msgspec
 
 from bms.cell import load_cell
-from bms.commands.run_flags import accuracy_of, number_in, start_estimator, with_estimator_flags
+from bms.commands.run_flags import accuracy_of, number_in, with_estimator_flags
 from bms.commands.table_flags import read_blocks, table_options
 from bms.estimator import Estimator
 from bms.recipe import Recipe
 from bms.replay import replay_table, replay_ticks, tally_samples, tally_ticks
 from bms.results import Columns, Summary
 from bms.storage.recording import Recording, is_recording
+from bms.storage.starting import start_estimator
 from bms.storage.state import StateStore
 from bms.ticks import log_ticks
 from hal.errors import InputError

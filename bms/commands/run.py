@@ -9,7 +9,6 @@ examples:
 """
 
 import argparse
-import contextlib
 import os
 from pathlib import Path
 
@@ -20,7 +19,6 @@ from bms.commands.run_flags import (
     add_live_arguments,
     add_service_arguments,
     refuse_overwrite,
-    start_estimator,
     with_estimator_flags,
 )
 from bms.devices import make_assembler, open_devices
@@ -34,11 +32,10 @@ from bms.process.realtime import ask_for_punctuality
 from bms.process.systemd import Notifier
 from bms.publisher import Publisher
 from bms.results import RowWriter, out_columns
-from bms.storage.clearing import ClearWatcher
-from bms.storage.events import EventLog
+from bms.runtime import Live, Runtime
 from bms.storage.recording import Recorder
 from bms.storage.rotation import DAILY_BUDGET_MB, KEPT_MB, RotatingRecorder
-from bms.storage.state import StateSaver, StateStore, held_store
+from bms.storage.state import StateStore
 from bms.terminal import STDOUT
 from bms.view import Printer, View
 from hal.clock import MonotonicClock
@@ -61,11 +58,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     share_one_heap()
-    with held_store(args.state) as store:
-        return _run(args, store)
-
-
-def _run(args: argparse.Namespace, store: StateStore | None) -> int:
     rotates = bool(args.record) and os.path.isdir(args.record)
     if (args.record_budget or args.record_keep) and not rotates:
         raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
@@ -73,13 +65,17 @@ def _run(args: argparse.Namespace, store: StateStore | None) -> int:
     output = pack.output
     output.can = args.can or output.can
     output.inverter = args.inverter or output.inverter
-    refuse_overwrite(args.out, [args.record, *(store.files() if store else ()), *pack.files()])
+    refuse_overwrite(args.out, [args.record, *(StateStore(args.state).files() if args.state else ()), *pack.files()])
     recipe = with_estimator_flags(pack.recipe(), args)
-    estimator = start_estimator(recipe, store, pack_may_change=True)
-    estimator.health.defer()
+    viewed = not args.quiet and args.out != "-"
+    screen = viewed and os.isatty(STDOUT) and os.getenv("TERM") != "dumb"
+    # Lines on the same terminal would tear the screen, which shows the faults itself.
+    live = Live(recipe, announce=not (screen and os.isatty(_STDERR)))
     clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
     with StopSignals() as stack:
+        runtime = stack.enter_context(Runtime(pack, args.state, live=live))
+        estimator = runtime.estimator
         with waiting_for_devices(args.wait_for_devices):
             devices = open_devices(pack, clock, stack)
 
@@ -93,23 +89,17 @@ def _run(args: argparse.Namespace, store: StateStore | None) -> int:
             add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
         for follower in devices.followers:
             add(LimitFeed(follower, clock))
-        if store:
-            add(StateSaver(store, estimator))
         if pack.web or pack.mqtt:
             from bms.live.setup import start_live
 
             consumers += start_live(pack, devices.statuses, args.speed, stack)
-        viewed = not args.quiet and args.out != "-"
-        screen = viewed and os.isatty(STDOUT) and os.getenv("TERM") != "dumb"
-        # Lines on the same terminal would tear the screen, which shows the faults itself.
-        add(EventLog(store.events_path if store else None, announce=not (screen and os.isatty(_STDERR))))
         if viewed:
             # A run that others listen to outlives its viewer; one that only shows ends with it.
             serves = (
                 output.inverter
                 or pack.web
                 or pack.mqtt
-                or store
+                or args.state
                 or args.record
                 or args.out
                 or (output.can and not output.can.startswith("virtual:"))
@@ -123,12 +113,11 @@ def _run(args: argparse.Namespace, store: StateStore | None) -> int:
             add(RotatingRecorder(Path(args.record), recipe, estimator, *sizes_mb))
         elif args.record:
             add(Recorder(args.record, recipe, estimator))
-        watcher = stack.enter_context(contextlib.closing(ClearWatcher(store.clear_request))) if store else None
         add(ClockWatch(pack.period_s / args.speed))
         if os.getenv("NOTIFY_SOCKET"):
             add(Notifier(os.environ))
         ask_for_punctuality(args.priority, args.cpu, lock_memory=args.lock_memory)
         schedule = stack.schedule(clock, pack.period_s, args.duration)
         assembler = make_assembler(pack, schedule.start_s)
-        run_loop(schedule, devices.sources, assembler, estimator, consumers, watcher.due if watcher else lambda: False)
+        run_loop(schedule, devices.sources, assembler, runtime, consumers)
     return 0

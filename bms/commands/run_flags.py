@@ -1,21 +1,18 @@
 """Flags and checks that the commands which run an estimator or a plant share."""
 
 import argparse
-import logging
 import math
 import os
 from collections.abc import Callable, Iterable
 
 import msgspec
 
-from bms.estimator import ESTIMATORS, Estimator
+from bms.estimator import ESTIMATORS
 from bms.recipe import Recipe
 from bms.side import ACCURACY_RANGES, SIDE_METHODS, Accuracy
 from bms.storage.rotation import DAILY_BUDGET_MB, KEPT_MB
-from bms.storage.state import StateStore
 from hal.errors import InputError
 
-log = logging.getLogger(__name__)
 _ACCURACY_FLAGS = {
     "noise_v": ("--noise", "V", "the white noise of a cell's voltage (default: 0.0015)"),
     "model_error_v": ("--model-error", "V", "the model's lasting error (default: from the cell file's [error])"),
@@ -106,13 +103,6 @@ def add_service_arguments(parser: argparse.ArgumentParser) -> None:
     add("--priority", metavar="N", type=whole_number_in(1, 99, "a priority from 1 to 99"), help="real-time priority")
     add("--cpu", metavar="N", type=whole_number_in(0, 4095, "a processor's number"), help="pin the loop to this one")
     add("--lock-memory", action="store_true", help="keep the process out of swap")
-
-
-def start_estimator(recipe: Recipe, store: StateStore | None, *, pack_may_change: bool = False) -> Estimator:
-    estimator = recipe.build()
-    if store and store.restore(estimator, pack_may_change=pack_may_change) and recipe.soc0 is not None:
-        log.warning("%s: the saved state is used in place of --soc0", store.path)
-    return estimator
 
 
 def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None], flag: str = "--out") -> None:

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from functools import lru_cache
 
 from bms.inverters.alarms import NONE, Alarm
 from bms.inverters.report import Report
@@ -68,6 +69,7 @@ def _limit(current_a: float) -> bytes:
     return struct.pack("<h", int(min(10 * current_a + 1e-6, LARGEST_SIGNED)) if current_a > 0 else 0)
 
 
+@lru_cache(64)
 def _bit_pairs(active: Alarm) -> bytes:
     pairs = (_ACTIVE if alarm & active else _CLEAR for alarm in _ALARM_PLACES)
     return sum(pair << 2 * place for place, pair in enumerate(pairs)).to_bytes(4, "little")

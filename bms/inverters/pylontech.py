@@ -1,5 +1,7 @@
 """Pylontech's dialect, which Deye, Solis, Growatt and Goodwe inverters also take. Lengths are as a real one sends."""
 
+from functools import lru_cache
+
 from bms.inverters import low_voltage
 from bms.inverters.alarms import Alarm
 from bms.inverters.report import Report
@@ -26,7 +28,7 @@ class Pylontech:
 
     def frames(self, report: Report) -> list[Frame]:
         flags = _flags(report.trips) + _flags(report.warnings) + bytes([self._settings.modules]) + b"PN"
-        charge_now = report.may_charge and Alarm.LOW_VOLTAGE in report.trips | report.warnings
+        charge_now = report.may_charge and (Alarm.LOW_VOLTAGE in report.trips or Alarm.LOW_VOLTAGE in report.warnings)
         requests = report.may_charge << 7 | report.may_discharge << 6 | charge_now << 5 | report.full_charge_wanted << 3
         return [
             low_voltage.limits(report),
@@ -38,5 +40,6 @@ class Pylontech:
         ]
 
 
+@lru_cache(64)
 def _flags(active: Alarm) -> bytes:
     return sum(1 << bit for alarms, bit in _FLAG_BITS.items() if alarms & active).to_bytes(2, "little")

@@ -30,9 +30,12 @@ def make_reporter(pack: Pack) -> Reporter:
     return Reporter(pack.series, *pack.limits.voltages_v(pack.load_cell()))
 
 
+def make_encoder(pack: Pack) -> Encoder:
+    return ENCODERS[str(pack.output.inverter)](pack.output.inverter_settings)
+
+
 def make_sender(pack: Pack, sink: Sink[Frame]) -> Sender:
-    encoder = ENCODERS[str(pack.output.inverter)](pack.output.inverter_settings)
-    return Sender(sink, encoder, make_reporter(pack), max(_LEAST_STALL_S, _MISSED_TICKS * pack.period_s))
+    return Sender(sink, make_encoder(pack), make_reporter(pack), max(_LEAST_STALL_S, _MISSED_TICKS * pack.period_s))
 
 
 def check_inverter(pack: Pack, source_ids: Iterable[int]) -> None:

@@ -1,9 +1,11 @@
 """A thread that does what the loop must not wait for."""
 
+import contextlib
+import contextvars
 import logging
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from hal.errors import InputError
@@ -13,6 +15,17 @@ Job = TypeVar("Job")
 CLOSE_S = 10.0
 
 log = logging.getLogger(__name__)
+_threaded = contextvars.ContextVar("threaded", default=True)
+
+
+@contextlib.contextmanager
+def on_threads(threaded: bool) -> Iterator[None]:
+    """If not, a worker that is made within does each job at once, on its caller's thread."""
+    token = _threaded.set(threaded)
+    try:
+        yield
+    finally:
+        _threaded.reset(token)
 
 
 class Worker(Generic[Job]):
@@ -21,8 +34,9 @@ class Worker(Generic[Job]):
     def __init__(self, do: Callable[[Job], object], backlog: int) -> None:
         self._do, self._backlog = do, backlog
         self._jobs: queue.SimpleQueue[tuple[Job] | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, daemon=True)
-        self._thread.start()
+        self._thread = threading.Thread(target=self._work, daemon=True) if _threaded.get() else None
+        if self._thread:
+            self._thread.start()
 
     @property
     def has_room(self) -> bool:
@@ -32,23 +46,34 @@ class Worker(Generic[Job]):
         """False if the backlog is full."""
         if not self.has_room:
             return False
-        self._jobs.put((job,))
+        self._put(job)
         return True
 
     def close(self, last_job: Job | None = None, timeout_s: float = CLOSE_S) -> bool:
         """False if the jobs were not done in time."""
         if last_job is not None:
-            self._jobs.put((last_job,))
+            self._put(last_job)
+        if not self._thread:
+            return True
         self._jobs.put(None)
         self._thread.join(timeout_s)
         return not self._thread.is_alive()
 
+    def _put(self, job: Job) -> None:
+        if self._thread:
+            self._jobs.put((job,))
+        else:
+            self._try(job)
+
     def _work(self) -> None:
         while job := self._jobs.get():
-            try:
-                self._do(*job)
-            except Exception:  # One bad job must not end every later save.
-                log.exception("a background job failed (the run goes on)")
+            self._try(*job)
+
+    def _try(self, job: Job) -> None:
+        try:
+            self._do(job)
+        except Exception:  # One bad job must not end every later save.
+            log.exception("a background job failed (the run goes on)")
 
 
 class Spool(Generic[Job]):

@@ -9,6 +9,7 @@ from bms.devices import make_assembler, make_virtual_pack
 from bms.loop import Schedule, run_loop
 from bms.pack import load_pack
 from bms.publisher import Publisher
+from bms.runtime import Runtime
 from hal.follower import Follower
 
 
@@ -32,8 +33,8 @@ def test_an_aged_cold_imbalanced_pack_charges_safely_and_smoothly_through_the_fr
         rows.append((-source.current_a, plant.anodes_v.min(), plant.voltages_v.max(), plant.core_temperatures_c.max()))
 
     consumers = [Publisher(bus, pack.series, pack.output.base_id, pack.period_s, 0), SimpleNamespace(consume=note)]
-    estimator = pack.recipe().build()
-    run_loop(Schedule(clock, pack.period_s, 12_000), [source], make_assembler(pack), estimator, consumers)
+    runtime = Runtime(pack)
+    run_loop(Schedule(clock, pack.period_s, 12_000), [source], make_assembler(pack), runtime, consumers)
     charge_a, anode_v, highest_v, core_c = np.array(rows).T
     taper_a = charge_a[np.maximum.accumulate(highest_v > 4.18)]
     assert anode_v.min() > 0
@@ -41,7 +42,7 @@ def test_an_aged_cold_imbalanced_pack_charges_safely_and_smoothly_through_the_fr
     assert core_c.max() < pack.limits.core_max_c
     assert plant.soc.max() > 0.95
     assert (taper_a - np.minimum.accumulate(taper_a)).max() < 0.4  # C/50
-    assert "limit_ignored" not in estimator.estimate.faults
+    assert "limit_ignored" not in runtime.estimator.estimate.faults
 
 
 def test_without_the_governor_that_charger_would_plate_the_dfn():
@@ -62,7 +63,7 @@ def test_health_follows_a_dfn_cell_that_ages_during_the_run():
         rows.append((plant.soh[0], result.estimate.soh, result.estimate.soh_lo, result.estimate.soh_hi))
 
     schedule = Schedule(FakeClock(), pack.period_s, 150_000)
-    run_loop(schedule, [source], make_assembler(pack), pack.recipe().build(), [SimpleNamespace(consume=note)])
+    run_loop(schedule, [source], make_assembler(pack), Runtime(pack), [SimpleNamespace(consume=note)])
     true, found, low, high = np.array(rows).T
     assert true[0] - true[-1] > 0.04
     assert np.abs(found - true).max() < 0.015

@@ -5,6 +5,7 @@ from wires import FakeClock
 from bms.devices import make_assembler, make_virtual_pack
 from bms.loop import Schedule, run_loop
 from bms.pack import load_pack
+from bms.runtime import Runtime
 
 
 class Rig:
@@ -15,11 +16,12 @@ class Rig:
         for key, value in virtual.items():
             setattr(self.pack.virtual, key, value)
         self.source, self.plant = make_virtual_pack(self.pack)
-        self.estimator = self.pack.recipe().build()
+        self.runtime = Runtime(self.pack)
+        self.estimator = self.runtime.estimator
 
     def run(self, duration_s, *consumers):
         schedule = Schedule(FakeClock(), self.pack.period_s, duration_s)
-        run_loop(schedule, [self.source], make_assembler(self.pack, schedule.start_s), self.estimator, consumers)
+        run_loop(schedule, [self.source], make_assembler(self.pack, schedule.start_s), self.runtime, consumers)
         for consumer in consumers:
             consumer.close()
         return self

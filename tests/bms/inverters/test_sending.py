@@ -19,6 +19,7 @@ from bms.inverters.sender import Sender
 from bms.inverters.settings import InverterSettings
 from bms.inverters.setup import make_reporter
 from bms.pack_limits import PackLimits
+from bms.runtime import Runtime
 from hal.load import LoadSpec
 from hal.virtual import SensorSpec
 
@@ -74,7 +75,7 @@ def test_a_low_cell_stops_the_discharge_and_leaves_the_charge():
 def test_an_inverter_that_ignores_the_limit_is_warned(current_a, ignored):
     rig = Rig(soc=0.4, load=LoadSpec("rest"), fault=[Injection(kind="rogue_current", at_s=60, size=current_a)])
     rig.pack.limits = PackLimits(charge_a=5, expect_obeyed=True)
-    rig.estimator = rig.pack.recipe().build()
+    rig.runtime = Runtime(rig.pack)
     assert (Alarm.GENERAL in reports_of(rig, 100)[-1].warnings) == ignored
     assert ("limit_ignored" in rig.estimator.estimate.faults) == ignored
 
