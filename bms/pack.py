@@ -28,6 +28,7 @@ from hal.nissan_leaf import LeafSpec
 
 VERSION = 1
 DEFAULT_PACK = "virtual-16s"
+LARGEST_DEVICE_OFFSET_C = 0.01  # A small pack has a small board, with a finer shunt.
 
 Positive = Annotated[float, Meta(gt=0)]
 Period = Annotated[float, Meta(ge=0.01, le=10)]
@@ -193,6 +194,18 @@ class Pack(_Table, kw_only=True, dict=True):
         offered = source.board.quantities if isinstance(source, SerialSource) else Quantity
         return set(offered) - {Quantity(name) for other in self.sources for name in other.use or ()}
 
+    def accuracy_for(self, rated_ah: float) -> Accuracy | None:
+        """What the file states, and otherwise what is usual for the device that gives the current."""
+        stated = self.accuracy or Accuracy()
+        for source in self.sources:
+            gives_current = Quantity.CURRENT_A in self.quantities_of(source)
+            if gives_current and isinstance(source, SerialSource) and (error := source.board.current_error):
+                offset_a = min(error.offset_a, LARGEST_DEVICE_OFFSET_C * rated_ah)
+                usual = {"current_error_a": offset_a, "current_gain_error": error.gain}
+                unstated = {key: value for key, value in usual.items() if getattr(stated, key) is None}
+                return msgspec.structs.replace(stated, **unstated)
+        return self.accuracy
+
     def load_cell(self) -> Cell:
         """One of the parallel cells."""
         try:
@@ -225,7 +238,7 @@ class Pack(_Table, kw_only=True, dict=True):
             pack_voltage_only,
             limits,
             protection,
-            self.accuracy,
+            self.accuracy_for(cell.rated_ah * self.parallel),
         )
 
     def files(self) -> list[str]:

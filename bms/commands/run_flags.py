@@ -16,9 +16,12 @@ from hal.errors import InputError
 _ACCURACY_FLAGS = {
     "noise_v": ("--noise", "V", "the white noise of a cell's voltage (default: 0.0015)"),
     "model_error_v": ("--model-error", "V", "the model's lasting error (default: from the cell file's [error])"),
-    "current_error_a": ("--current-error", "A", "the current sensor's offset (default: 0.016C)"),
+    "current_error_a": ("--current-error", "A", "the current sensor's offset (default: the device's, or by capacity)"),
+    "current_gain_error": ("--current-gain-error", "X", "the error of that sensor's gain, as a share of the reading"),
     "soc_error": ("--soc-error", "X", "the error of the SOC given by --soc0"),
 }
+_SENSOR_ERRORS = "current_error_a", "current_gain_error"
+_SIDE_ERRORS = "noise_v", "model_error_v", "soc_error"
 
 
 def number_in(lowest: float, highest: float, what: str) -> Callable[[str], float]:
@@ -64,12 +67,16 @@ def add_estimator_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--state", metavar="DIR", help="start from the state saved in this folder, and save it there")
     add("--out", metavar="FILE", help="write the estimates as CSV")
-    add_accuracy_arguments(parser, "for the side-reaction estimators' bounds, as standard deviations")
+    add_accuracy_arguments(parser, "the current sensor's accuracy, as standard deviations", _SENSOR_ERRORS)
+    add_accuracy_arguments(parser, "for the side-reaction estimators' bounds, likewise", _SIDE_ERRORS)
 
 
-def add_accuracy_arguments(parser: argparse.ArgumentParser, title: str) -> None:
+def add_accuracy_arguments(
+    parser: argparse.ArgumentParser, title: str, names: Iterable[str] = (*_SIDE_ERRORS, "current_error_a")
+) -> None:
     add = parser.add_argument_group(title).add_argument
-    for name, (flag, unit, meaning) in _ACCURACY_FLAGS.items():
+    for name in names:
+        flag, unit, meaning = _ACCURACY_FLAGS[name]
         lowest, highest = ACCURACY_RANGES[name]
         number = number_in(lowest, highest, f"a number from {lowest:g} to {highest:g}")
         add(flag, dest=name, metavar=unit, type=number, help=meaning)
@@ -84,10 +91,10 @@ def with_estimator_flags(recipe: Recipe, args: argparse.Namespace) -> Recipe:
     """Each flag that is given replaces what a pack file or a recording says."""
     flags = {"soc0": args.soc0, "estimator": args.estimator, "accuracy": accuracy_of(args, recipe.accuracy)}
     recipe = msgspec.structs.replace(recipe, **{name: value for name, value in flags.items() if value is not None})
-    if accuracy_of(args) and recipe.estimator not in SIDE_METHODS:
-        flag = next(flag for name, (flag, *_) in _ACCURACY_FLAGS.items() if getattr(args, name) is not None)
+    given = [_ACCURACY_FLAGS[name][0] for name in _SIDE_ERRORS if getattr(args, name, None) is not None]
+    if given and recipe.estimator not in SIDE_METHODS:
         raise InputError(
-            f"{flag}: only the side-reaction estimators read it; add --estimator {' or '.join(SIDE_METHODS)}"
+            f"{given[0]}: only the side-reaction estimators read it; add --estimator {' or '.join(SIDE_METHODS)}"
         )
     if getattr(args, "soc_error", None) is not None and recipe.soc0 is None:
         raise InputError("--soc-error: is the error of --soc0; give both")

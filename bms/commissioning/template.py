@@ -7,12 +7,16 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import NamedTuple
 
+import msgspec
+
 from bms.cell import Cell
+from bms.pack import LARGEST_DEVICE_OFFSET_C, Pack
 from bms.safety import CHARGE_C, DISCHARGE_C, Limits
+from bms.side import Accuracy
 from bms.toml_file import plain_text
 
 _OWN_KEYS = re.compile(r"(version|name|cell|series|parallel|capacity_ah)\s*=|#|$")
-_OWN_TABLES = re.compile(r"\[+(virtual|output|limits|protection)\b")
+_OWN_TABLES = re.compile(r"\[+(accuracy|virtual|output|limits|protection)\b")
 
 
 class Device(NamedTuple):
@@ -78,6 +82,8 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         "# Where the readings come from.",
         sources.strip(),
         "",
+        *_accuracy_lines(device, rated_ah),
+        "",
         "# Keep these inside the ratings of the cells, the protection board, the fuse and the cables.",
         "[limits]",
         _line("charge_a", answers.charge_a, "of the pack", CHARGE_C * rated_ah),
@@ -91,6 +97,21 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         _line("inverter", answers.inverter, "the protocol of the inverter on that bus", "pylontech"),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _accuracy_lines(device: Device, rated_ah: float) -> list[str]:
+    """What the example states is kept. A board's own figures are only shown, so that they can improve."""
+    example = msgspec.convert(tomllib.loads(device.text), Pack)
+    stated, usual = example.accuracy or Accuracy(), example.accuracy_for(rated_ah) or Accuracy()
+    offset_a = stated.current_error_a and min(stated.current_error_a, LARGEST_DEVICE_OFFSET_C * rated_ah)
+    return [
+        "# How wrong the current sensor may be, as standard deviations.",
+        "[accuracy]",
+        _line("current_error_a", offset_a, "its offset", usual.current_error_a or 0.002 * rated_ah),
+        _line(
+            "current_gain_error", stated.current_gain_error, "a share of the reading", usual.current_gain_error or 0.01
+        ),
+    ]
 
 
 def _line(key: str, value: str | float | None, comment: str, default: str | float = "") -> str:

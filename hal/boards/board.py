@@ -24,6 +24,16 @@ class Poll(NamedTuple):
     wait_s: float  # until the next request
 
 
+class CurrentError(NamedTuple):
+    """Of a current sensor, as standard deviations."""
+
+    offset_a: float
+    gain: float
+
+
+PROTECTION_BOARD_ERROR = CurrentError(0.4, 0.02)  # Its shunt is there to see a short, and has a dead band.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Board:
     baud: int
@@ -34,6 +44,7 @@ class Board:
     reply: Callable[[bytes, Readings], bytes] | None = None
     quantities: frozenset[Quantity] = frozenset(Quantity)
     max_cells: int = MAX_CHANNELS
+    current_error: CurrentError | None = None  # unless the pack file says otherwise
 
 
 class BoardParser:

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from hal.boards.board import Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
 from hal.boards.framing import Framer, Framing
 from hal.interface import Quantity, Sample, Status
 
@@ -119,4 +119,12 @@ def board(host_address: int) -> Board:
     # The state comes just before the current that it checks, and the cells just after. Sixteen frames take 0.22 s.
     waits_s = {_COUNTS: 0.1, _SENSORS: 0.15, _STATE: 0.1, _PACK: 0.1, _CELLS: 0.55}
     polls = tuple(Poll(frame(host_address, command), wait_s) for command, wait_s in waits_s.items())
-    return Board(baud=9600, positive="discharge", parser=Parser, polls=polls, reply=reply, max_cells=_MAX_CELLS)
+    return Board(
+        baud=9600,
+        positive="discharge",
+        parser=Parser,
+        polls=polls,
+        reply=reply,
+        max_cells=_MAX_CELLS,
+        current_error=PROTECTION_BOARD_ERROR,
+    )

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from hal.boards.board import Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
 from hal.boards.framing import Framer, Framing
 from hal.interface import Quantity, Sample, Status
 
@@ -95,4 +95,5 @@ BOARD = Board(
     polls=(Poll(frame(_READ, _BASICS), 0.15), Poll(frame(_READ, _CELLS), 0.85)),
     reply=reply,
     max_cells=_MAX_CELLS,
+    current_error=PROTECTION_BOARD_ERROR,
 )

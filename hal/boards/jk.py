@@ -6,7 +6,7 @@ A reply holds the board's settings password, so no part of one is ever logged.
 import math
 import struct
 
-from hal.boards.board import Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
 from hal.boards.framing import Framer, Framing
 from hal.interface import Quantity, Sample, Status
 
@@ -119,4 +119,5 @@ BOARD = Board(
     polls=(Poll(frame(_FROM_HOST, b"\0"), 1.0),),
     reply=reply,
     max_cells=_MAX_CELLS,
+    current_error=PROTECTION_BOARD_ERROR,
 )

@@ -3,7 +3,7 @@
 import math
 import re
 
-from hal.boards.board import Board, BoardParser, Direction, Readings, to_count
+from hal.boards.board import Board, BoardParser, CurrentError, Direction, Readings, to_count
 from hal.interface import Quantity, Sample, Status
 
 _LABELS = {b"I": (Quantity.CURRENT_A, 1000), b"V": (Quantity.PACK_V, 1000), b"T": (Quantity.TEMPERATURES_C, 1)}
@@ -71,5 +71,6 @@ BOARD = Board(
     positive="charge",
     parser=Parser,
     reply=reply,
+    current_error=CurrentError(0.02, 0.004),
     quantities=frozenset(quantity for quantity, _ in _LABELS.values()),
 )
