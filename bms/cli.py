@@ -20,6 +20,7 @@ COMMANDS = (
     "replay",
     "report",
     "faults",
+    "soc",
     "simulate",
     "bound",
     "fit",

@@ -8,10 +8,13 @@ from typing import NamedTuple, Protocol
 
 from bms.estimator import Estimate, Estimator
 from bms.faults import FaultEvent
+from bms.native import lib
 from bms.ticks import Assembler, Tick
 from hal.interface import Clock, Source
 
 _STOP_CHECK_S = 0.1
+_LONGEST_STEP_S: int = lib.BMS_GAP_S  # The estimator takes a longer one as time off.
+_MOST_PARTS = 5000  # over a year
 
 
 class Result(NamedTuple):
@@ -93,8 +96,11 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
         estimator.faults.clear_latched()
     if not math.isnan(tick.sets_soc):
         estimator.set_soc(tick.sets_soc)
+    dt_s = tick.dt_s
+    if dt_s > _LONGEST_STEP_S and not math.isnan(tick.current_a):
+        dt_s = _count_all_but_last_part(estimator, tick)
     return estimator.step(
-        tick.dt_s,
+        dt_s,
         tick.current_a,
         tick.voltages_v.new(),
         tick.cell_temperatures_c(estimator.series),
@@ -104,8 +110,21 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
     )
 
 
+def _count_all_but_last_part(estimator: Estimator, tick: Tick) -> float:
+    """Returns the time that is left. The voltages are of the tick's end, so only that last part gets them."""
+    parts = min(math.ceil(tick.dt_s / _LONGEST_STEP_S), _MOST_PARTS)
+    no_voltages_v, temperatures_c = math.nan * tick.voltages_v.values, tick.cell_temperatures_c(estimator.series)
+    for _ in range(parts - 1):
+        estimator.step(tick.dt_s / parts, tick.current_a, no_voltages_v, temperatures_c)
+    return tick.dt_s / parts
+
+
 def tick_events(estimator: Estimator, tick: Tick) -> tuple[FaultEvent, ...]:
     events = estimator.faults.take_events()
+    if tick.dt_s > _LONGEST_STEP_S:  # A cell that was heard in this tick is not stale for the parts before its end.
+        stale = [event for event in events if event.fault.name == "voltage_stale"]
+        passed = {event.cell for event in stale if event.raised} & {event.cell for event in stale if not event.raised}
+        events = [event for event in events if not (event.cell in passed and event.fault.name == "voltage_stale")]
     return tuple(event._replace(time_s=tick.time_s) for event in events) if events else ()
 
 

@@ -57,7 +57,7 @@ class Runtime:
         self._inverter = (make_reporter(pack), make_encoder(pack)) if pack.output.inverter else None
         self._time_s = self._saved_s = 0.0
         self._may_save_at_s = -math.inf  # in real time
-        self._closed = False
+        self._closed = self._ready = False
         self._saver: StateSaver | None = None
         self._inbox: Inbox | None = None
         recipe = live.recipe if live else pack.recipe()
@@ -120,11 +120,12 @@ class Runtime:
     def advance(self, tick: Tick, overruns: int = 0) -> Result:
         """`tick`, once the readings are assembled. The live loop enters here."""
         estimator = self.estimator
-        if self._inbox and (asked := self._inbox.take()):
+        if self._inbox and (asked := self._inbox.take(ready=self._ready)):
             tick = tick._replace(**asked)
         if estimator.health.ready:
             tick = tick._replace(adopts_fit=True)
         estimate = estimate_tick(estimator, tick)
+        self._ready = estimate.ready
         if events := tick_events(estimator, tick):
             self._active = tuple(estimator.faults.active())
         result = Result(tick, estimate, overruns, events, self._active)

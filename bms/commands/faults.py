@@ -7,24 +7,20 @@ examples:
 
 import argparse
 import json
-from pathlib import Path
 
+from bms.commands.run_flags import add_state_folder_argument, used_store
 from bms.storage.events import in_words
-from bms.storage.state import StateStore
-from hal.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_state_folder_argument(parser)
     add = parser.add_argument
-    add("--state", metavar="DIR", type=Path, required=True, help="the folder given to `bms run --state`")
     add("--clear", action="store_true", help="clear them; a fault whose cause is still there comes back")
     add("--json", action="store_true", help="print the list as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
-    if not args.state.is_dir():
-        raise InputError(f"{args.state}: no such folder; give the one that `bms run --state` uses")
-    store = StateStore(args.state)
+    store = used_store(args)
     latched = store.latched()
     if args.clear and latched:
         store.clear_request.make()

@@ -4,6 +4,7 @@ import argparse
 import math
 import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import msgspec
 
@@ -11,6 +12,7 @@ from bms.estimator import ESTIMATORS
 from bms.recipe import Recipe
 from bms.side import ACCURACY_RANGES, SIDE_METHODS, Accuracy
 from bms.storage.rotation import DAILY_BUDGET_MB, KEPT_MB
+from bms.storage.state import StateStore
 from hal.errors import InputError
 
 _ACCURACY_FLAGS = {
@@ -36,6 +38,9 @@ def number_in(lowest: float, highest: float, what: str) -> Callable[[str], float
     return parse
 
 
+fraction = number_in(0, 1, "a fraction from 0 to 1")
+
+
 def whole_number_in(lowest: int, highest: int, what: str) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if text.isdecimal() and lowest <= int(text) <= highest:
@@ -57,7 +62,6 @@ def add_live_arguments(parser: argparse.ArgumentParser, default_pack: str) -> No
 
 def add_start_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    fraction = number_in(0, 1, "a fraction from 0 to 1")
     add("--soc0", metavar="X", type=fraction, help="the starting SOC, 0 to 1 (default: from the first voltage)")
     add("--estimator", metavar="NAME", choices=ESTIMATORS, help=f"one of {', '.join(ESTIMATORS)}")
 
@@ -110,6 +114,19 @@ def add_service_arguments(parser: argparse.ArgumentParser) -> None:
     add("--priority", metavar="N", type=whole_number_in(1, 99, "a priority from 1 to 99"), help="real-time priority")
     add("--cpu", metavar="N", type=whole_number_in(0, 4095, "a processor's number"), help="pin the loop to this one")
     add("--lock-memory", action="store_true", help="keep the process out of swap")
+
+
+def add_state_folder_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state", metavar="DIR", type=Path, required=True, help="the folder given to `bms run --state`"
+    )
+
+
+def used_store(args: argparse.Namespace) -> StateStore:
+    """A mistyped folder must not be made, or a request would wait there unseen."""
+    if not args.state.is_dir():
+        raise InputError(f"{args.state}: no such folder; give the one that `bms run --state` uses")
+    return StateStore(args.state)
 
 
 def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None], flag: str = "--out") -> None:

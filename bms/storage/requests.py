@@ -19,6 +19,7 @@ class Kind(NamedTuple):
     file_name: str
     tick_field: str  # which carries it to the estimator, and into a recording
     parse: Callable[[str], Any]  # the file's text; raises ValueError
+    needs_estimate: bool = False  # The first voltages would undo it, so it waits for them.
 
 
 def _fraction(text: str) -> float:
@@ -28,7 +29,7 @@ def _fraction(text: str) -> float:
 
 
 CLEAR_FAULTS = Kind("clear-faults", "clears_faults", lambda _: True)
-SET_SOC = Kind("set-soc", "sets_soc", _fraction)
+SET_SOC = Kind("set-soc", "sets_soc", _fraction, needs_estimate=True)
 KINDS = CLEAR_FAULTS, SET_SOC
 
 Asked = dict[str, Any]  # by field of `Tick`
@@ -53,10 +54,6 @@ class Request:
             partial.replace(self._path)
         except OSError as error:
             raise InputError(f"{self._path}: cannot be made ({error.strerror}); run as the folder's owner") from None
-
-    def peek(self) -> Any:
-        """Its value, or None."""
-        return self._value_in(self._path) if self.pending else None
 
     def take(self) -> Any:
         """Its value, or None. One that cannot be removed is not obeyed, or it would be for ever."""
@@ -88,29 +85,34 @@ class Inbox:
     def __init__(self, folder: Path, *, threaded: bool = False) -> None:
         self._requests = [Request(folder, kind) for kind in KINDS]
         self._found: queue.SimpleQueue[tuple[Request, Any]] = queue.SimpleQueue()
+        self._waiting: dict[Request, Any] = {}
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._watch, daemon=True) if threaded else None
         if self._thread:
             self._look()
             self._thread.start()
 
-    def take(self) -> Asked:
+    def take(self, *, ready: bool) -> Asked:
+        """Each request once. `ready` says whether this run has an estimate yet."""
         if not self._thread:
             self._look()
-        asked = {}
-        while not self._found.empty():
-            request, value = self._found.get()
-            asked[request.kind.tick_field] = value
-        return asked
+        self._collect()
+        due = [request for request in self._waiting if ready or not request.kind.needs_estimate]
+        return {request.kind.tick_field: self._waiting.pop(request) for request in due}
 
     def close(self) -> None:
-        """What came after the last tick is left for the next run."""
+        """What no tick has obeyed is left for the next run."""
         self._closing.set()
         if self._thread:
             self._thread.join(_POLL_S)
-        for request, value in dict(self._found.get() for _ in range(self._found.qsize())).items():
+        self._collect()
+        for request, value in self._waiting.items():
             if not request.pending:
                 request.make(value)
+
+    def _collect(self) -> None:
+        while not self._found.empty():
+            self._waiting.update([self._found.get()])
 
     def _look(self) -> None:
         for request in self._requests:
