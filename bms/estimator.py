@@ -1,14 +1,14 @@
 """All the estimators of one pack, stepped by one C call."""
 
-import hashlib
+import functools
+import logging
 import math
 import operator
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bms.cell import LEAST_AH, MOST_AH, Cell, load_cell
 from bms.constants import HIGHEST_C, LOWEST_C
@@ -19,7 +19,7 @@ from bms.health.keeper import HealthKeeper
 from bms.native import Floats, Structs, doubles, ffi, lib
 from bms.safety import Limits, Protection, configure
 from bms.side import SIDE_COLUMNS, SIDE_METHODS, Accuracy, side_setup
-from bms.storage import snapshot
+from bms.storage import cache, carry_over, learnt, snapshot, version_1
 from bms.tuning import tuning_for
 from hal.errors import InputError
 
@@ -35,7 +35,8 @@ _METHODS = {
 }
 ESTIMATORS = tuple(_METHODS)
 MAX_SERIES: int = lib.BMS_MAX_CELLS
-SNAPSHOT_VERSION = 1
+
+log = logging.getLogger(__name__)
 
 
 class Estimator:
@@ -181,9 +182,9 @@ class Estimator:
         estimates = Structs("bms_estimate", rows)
         pack_v = np.ascontiguousarray(np.broadcast_to(pack_voltage_v, rows), dtype=float)
         columns = [doubles(column) for column in (steps_s, currents_a, pack_v, volts_v, sensors_c)]
-        log, done = ffi.new("bms_log *", [rows, sensors_c.size // max(rows, 1), *columns]), 0
+        table, done = ffi.new("bms_log *", [rows, sensors_c.size // max(rows, 1), *columns]), 0
         while done < rows:
-            done = lib.bms_pack_run(self._pack, log, done, estimates.c)
+            done = lib.bms_pack_run(self._pack, table, done, estimates.c)
             self._attend()
             estimates.c[done - 1] = self._pack.estimate[0]
         return {name: estimates.array[name] for name in COLUMNS}
@@ -195,59 +196,65 @@ class Estimator:
         lib.bms_pack_set_soc(self._pack, soc)
 
     def snapshot(self) -> dict[str, Any]:
-        """Everything that has been learnt, ready for JSON."""
-        points = [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()]
-        arrays = snapshot.encode(self._state())
-        latched = [event.as_dict() for event in self.faults.active() if event.latches]  # for readers with no estimator
+        """Everything that has been learnt, and the filters' working memory as a cache. It is ready for JSON."""
         return {
-            "version": SNAPSHOT_VERSION,
-            **self._identity(),
-            "history": points,
-            "latched": latched,
-            "arrays": arrays,
+            "version": snapshot.VERSION,
+            "series": self.series,
+            "measured_cells": self._count,
+            "chemistry": self.cell.chemistry,
+            "rated_ah": float(self.cell.rated_ah),
+            "fresh_ah": self.cell.capacity_ah,
+            "window_v": list(map(float, carry_over.window_v(self.cell))),
+            **learnt.take(self._pack),
+            "history": [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()],
+            "latched": [event.as_dict() for event in self.faults.active() if event.latches],
+            "cache": cache.dump(self._memory(), self._fingerprint),
         }
 
-    def restore(self, stored: dict[str, Any], *, resume: bool = False) -> None:
-        """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC."""
-        if stored.get("version") != SNAPSHOT_VERSION:
-            raise InputError(f"the state has version {stored.get('version')}; upgrade bms-runtime to read it")
-        for key, value in self._identity().items():
-            if stored.get(key) != value:
-                raise InputError(f"the state is of another pack (its `{key}` differs); use a state of this one")
-        state = self._state()
+    def restore(self, stored: dict[str, Any], *, resume: bool = False) -> bool:
+        """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC.
+
+        Returns whether the working memory came back exactly. If not, it has been rebuilt from what was learnt.
+        """
+        version = snapshot.checked(stored, snapshot.Outline).version
+        if version > snapshot.VERSION:
+            raise InputError(f"the state has version {version}; upgrade bms-runtime to read it")
+        if version == 1:
+            stored = version_1.migrated(stored, self.cell, resume=resume)
+        known = snapshot.checked(stored, snapshot.Learnt)
+        carry_over.check_pack(known, self.cell, self.series)
+        latched, exact = snapshot.fault_events(known.latched), True
         try:
-            arrays = snapshot.decode(stored["arrays"], state)
-            points = np.array([[point[name] for name in history.FIELDS] for point in stored["history"]], dtype=float)
-        except (KeyError, TypeError, ValueError, OverflowError, zlib.error) as error:
-            raise InputError(f"the state is damaged ({error}); start without it") from None
-        for name, values in arrays.items():
-            state[name][...] = values
-        self.health.restored(points.reshape(-1, len(history.FIELDS)))
+            cache.load(stored.get("cache"), self._memory(), self._fingerprint)
+        except cache.MisfitError as cause:
+            effect = "; the results are no longer bit-exact" if resume else ""
+            log.warning("the filters' saved memory %s, so it is rebuilt from what was learnt%s", cause, effect)
+            known, exact = carry_over.carried_over(known, self.cell, self._count), False
+            lib.bms_pack_reset(self._pack, math.nan)
+            self.faults.latch(latched)
+            learnt.put(self._pack, known)
+            self.health.rebuild(known.cells)
+        self.health.restored(known.history)
         if not resume:
             lib.bms_pack_wake(self._pack)
+        return exact
 
     def _attend(self) -> None:
         self.faults.collect()
         if self._pack.window.due:
             self.health.take_window()
 
-    def _identity(self) -> dict[str, Any]:
-        """The stoichiometries in the state mean something only with these curves and amounts."""
-        cell = self.cell
-        amounts = [cell.v_min, cell.v_max, cell.lithium_ah, cell.negative.capacity_ah, cell.positive.capacity_ah]
-        numbers = np.array([*amounts, *cell.negative.ocp_v, *cell.positive.ocp_v], "<f4")
-        return {
-            "series": self.series,
-            "measured_cells": self._count,
-            "cell": hashlib.sha256(numbers.tobytes()).hexdigest()[:16],
-        }
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        """Limits and protection levels act on the memory, but give it no meaning."""
+        leaves = cache.leaves(self._setup.array, "setup")
+        settings = {name: array for name, array in leaves if name.split(".")[1] not in ("constraints", "protection")}
+        return cache.fingerprint(self._memory(), settings)
 
-    def _state(self) -> dict[str, NDArray[Any]]:
-        kernels = [*snapshot.leaves(self._shared.array, "shared"), *snapshot.leaves(self._blocks.array, "blocks")]
+    def _memory(self) -> cache.Arrays:
+        kernels = [*cache.leaves(self._shared.array, "shared"), *cache.leaves(self._blocks.array, "blocks")]
         if self._side:
-            # Its sums mean something only with the method and the errors under which they were made.
-            settings = zlib.crc32(repr(self._setup.array["side"].tolist()).encode())
-            kernels += snapshot.leaves(self._side.array, f"side_{settings:08x}")
+            kernels += cache.leaves(self._side.array, "side")
         return dict(kernels) | self.health.arrays() | self.faults.arrays()
 
 

@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bms.faults import FAULTS, FaultEvent
 from bms.native import Structs, lib
-from bms.storage import snapshot
+from bms.storage import cache
 
 KEPT_EVENTS = 10_000
 
@@ -49,12 +48,13 @@ class FaultKeeper:
         lib.bms_pack_clear_faults(self._pack)
 
     def latch(self, events: Iterable[FaultEvent]) -> None:
-        """Takes over another pack's latched faults. They go to the pack as a whole, since its cells may differ."""
-        slot = self._slots.c[0]
+        """Takes over stored faults. One of a cell that this pack does not measure goes to the pack as a whole."""
         for event in events:
-            bit = FAULTS.index(event.fault)
+            bit, cell = FAULTS.index(event.fault), event.cell * (event.cell < len(self._slots.array))
+            slot = self._slots.c[cell if event.fault.kind == "cell" else 0]  # where its detector would raise it
             slot.active |= 1 << bit
-            slot.evidence[bit], slot.cell[bit] = event.evidence, event.cell * (event.cell < len(self._slots.array))
+            slot.evidence[bit], slot.cell[bit] = event.evidence, cell
+            self._pack.shared.faults |= 1 << bit
 
     def collect(self) -> None:
         log = self._log.c[0]
@@ -64,5 +64,5 @@ class FaultKeeper:
             )
         log.count = 0
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        return dict([*snapshot.leaves(self._slots.array, "faults"), *snapshot.leaves(self._watch.array, "watch")])
+    def arrays(self) -> cache.Arrays:
+        return dict([*cache.leaves(self._slots.array, "faults"), *cache.leaves(self._watch.array, "watch")])

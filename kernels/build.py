@@ -23,6 +23,7 @@ HEADERS = [
     "watch.h",
     "governor.h",
     "pack.h",
+    "learnt.h",
     "dfn.h",
 ]
 COMMON_FLAGS = ["-std=c11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-fvisibility=hidden"]

@@ -82,7 +82,7 @@ def _state(folder: Path) -> Target:
     good = store.path.read_bytes()
     head, body = good.split(b"\n", 1)
     short = json.loads(body)
-    short["estimator"]["arrays"] = dict(list(short["estimator"]["arrays"].items())[:2])  # so that most edits hit a key
+    short["estimator"]["cache"]["memory"] = ""  # so that most edits hit a key
 
     def run(data: bytes) -> None:
         for old in store.path.parent.iterdir():

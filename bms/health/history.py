@@ -6,9 +6,10 @@ import numpy as np
 
 from bms.constants import Z_95
 from bms.native import Floats
+from bms.storage.snapshot import Point
 
 POINTS = 256
-FIELDS = ("cycles", "running_days", "soh", "soh_error", "resistance_ohm", "lli", "lam_n", "lam_p")
+FIELDS: tuple[str, ...] = Point.__struct_fields__
 END_OF_LIFE_SOH = 0.8
 LONGEST_CYCLES = 20_000.0  # stands for "no end in sight"
 LEAST_POINTS = 4

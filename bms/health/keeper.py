@@ -2,16 +2,20 @@
 
 import functools
 import logging
+from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
+from bms.constants import Z_95
 from bms.health import background, history
 from bms.health.combine import Gaussian, credence, intersect, legibility, widened
 from bms.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_window
 from bms.native import Floats, Structs, ffi, lib
+from bms.storage.snapshot import LearntCell, Point
 
 YEAR_S = 365.25 * 86400
 TRAVEL_BETWEEN_EARLY_FITS = 0.1  # an open window is fitted this often at first
@@ -19,6 +23,7 @@ TRAVEL_BETWEEN_FITS = 1.0  # and this often later, so that a restart loses littl
 EAGER_CYCLES = 1.5  # until then it is also fitted on nearing either end
 CYCLES_BETWEEN_POINTS = 1.0
 LEAST_SWING = 0.05  # of the capacity, below which a window is not worth fitting
+LEAST_ERROR, UNKNOWN_ERROR = 0.004, 0.1  # of a stored amount: the best that it can be, and that of no knowledge
 _THETA_P_VARIANCE = np.flatnonzero(np.equal(*np.triu_indices(lib.BMS_STATES)))[lib.BMS_THETA_P]
 
 log = logging.getLogger(__name__)
@@ -107,9 +112,22 @@ class HealthKeeper:
         named = self._latest._asdict() | {"remembered_at": self._latest_at}
         return {f"health.{name}": array for name, array in named.items()}
 
-    def restored(self, points: Floats) -> None:
+    def rebuild(self, cells: Sequence[LearntCell]) -> None:
+        """Fills `arrays` with a memory that leads the next fit to these amounts, as firmly as their bounds allow."""
+        amounts = [(cell.negative, cell.positive, cell.lithium) for cell in cells]
+        value, low, high = np.array([list(map(astuple, each)) for each in amounts]).transpose(2, 0, 1)
+        error = np.clip(np.maximum(value - low, high - value) / Z_95, LEAST_ERROR, UNKNOWN_ERROR)
+        weight, memory = error**-2 - UNKNOWN_ERROR**-2, Memory.blank(self._cells)
+        memory.information[:, AMOUNTS, AMOUNTS] = weight[:, None] * np.eye(lib.BMS_AMOUNTS)
+        # The fit's prior pulls towards a fresh cell, and the stored amounts have been through that once.
+        memory.pull[:, AMOUNTS] = weight * value + (value - 1.0) @ np.linalg.inv(WEAR_COVARIANCE)
+        memory.lasting[:, AMOUNTS] = value
+        self._latest, self._latest_at = memory, np.array([self._pack.shared.time_s, self._pack.shared.travel])
+
+    def restored(self, points: Sequence[Point]) -> None:
         """After new values have been written into `arrays`."""
-        self._memory, self._remembered_at, self.history = self._latest, self._latest_at, points
+        self.history = np.array(list(map(astuple, points))).reshape(-1, len(history.FIELDS))
+        self._memory, self._remembered_at = self._latest, self._latest_at
         self.start()
 
     def _renew_readings(self) -> None:

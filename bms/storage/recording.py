@@ -24,7 +24,7 @@ from bms.recipe import Recipe
 from bms.ticks import Readings, Tick
 from hal.errors import InputError
 
-VERSION = 1
+VERSION = 2  # Version 1 has a snapshot of that version, and ticks without `sets_soc` and `board_soc`.
 _MAGIC = b"bms-recording "
 _BLOCK_HEAD = struct.Struct("<II")
 _MAX_BLOCK_BYTES = 64 << 20
@@ -95,10 +95,10 @@ class Recording:
         """As it was before the first tick."""
         try:
             estimator = self.recipe.build()
-            estimator.restore(_snapshot(self._snapshot_json), resume=True)
+            exact = estimator.restore(_snapshot(self._snapshot_json), resume=True)
         except InputError as error:
             raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
-        if self._deferred:
+        if self._deferred and exact:  # Otherwise the fits fall due at other ticks than those that adopted them.
             estimator.health.defer()
         return estimator
 
@@ -113,8 +113,8 @@ class Recording:
     def _read(self) -> Iterator[_Record]:
         try:
             with self._path.open("rb") as file:
-                if file.readline(64) != b"%s%d\n" % (_MAGIC, VERSION):
-                    raise InputError(f"{self._path}: not a version {VERSION} recording; upgrade bms-runtime")
+                if file.readline(64) not in [b"%s%d\n" % (_MAGIC, version) for version in range(1, VERSION + 1)]:
+                    raise InputError(f"{self._path}: not a recording of version 1 to {VERSION}; upgrade bms-runtime")
                 for payload in self._blocks(file):
                     yield from msgspec.msgpack.decode(zlib.decompress(payload), type=list[_Record])
         except OSError as error:

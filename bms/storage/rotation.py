@@ -11,7 +11,7 @@ from bms.loop import Every, Result
 from bms.process.worker import Worker
 from bms.recipe import Recipe
 from bms.storage.recording import is_recording, opening, tick_block
-from bms.storage.state import Snapshot
+from bms.storage.snapshot import Snapshot
 from bms.ticks import Tick
 
 PART_S = 3600.0

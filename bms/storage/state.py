@@ -9,39 +9,20 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
 
-import msgspec
-
-from bms.estimator import SNAPSHOT_VERSION, Estimator
-from bms.faults import FAULTS, FaultEvent
+from bms.estimator import Estimator
+from bms.faults import FaultEvent
 from bms.loop import Result
 from bms.process.worker import Worker
 from bms.storage.clearing import ClearRequest
+from bms.storage.snapshot import VERSION, DamagedError, OtherPackError, Outline, Snapshot, checked, fault_events
 from hal.errors import InputError
 
-VERSION = 1
 SAVE_PERIOD_S = 60.0
 DAILY_BUDGET_BYTES = 100e6  # A large pack is saved less often, to spare an SD card.
 _MAGIC = b"bms-state"
 
 log = logging.getLogger(__name__)
-
-Snapshot = dict[str, Any]
-
-
-class _Latch(msgspec.Struct):
-    time_s: float
-    fault: str
-    cell: Annotated[int, msgspec.Meta(ge=0)]
-    evidence: float
-
-
-class _Outline(msgspec.Struct):
-    """What this module reads of a snapshot. The estimator checks the rest."""
-
-    version: int
-    latched: list[_Latch] = []
 
 
 class StateStore:
@@ -74,6 +55,8 @@ class StateStore:
 
     def restore(self, estimator: Estimator, *, pack_may_change: bool = False) -> bool:
         """False if there is nothing to restore. A damaged file is set aside, since a restart must not need a person."""
+        orphans: list[FaultEvent] = []  # the latches of a file that cannot be used
+        restored = False
         for path in (self.path, self.previous_path):
             try:
                 snapshot = _read(path)
@@ -86,15 +69,24 @@ class StateStore:
                 log.warning("%s: missing or damaged, so the save before it is used", self.path)
             try:
                 estimator.restore(snapshot)
+            except DamagedError as error:
+                orphans += _latched(snapshot)
+                self._set_aside(path, f" ({error.cause})")
+                continue
             except InputError as error:
-                if not pack_may_change or snapshot["version"] > SNAPSHOT_VERSION:
+                if not (pack_may_change and isinstance(error, OtherPackError)):
                     raise InputError(
                         f"{path}: {error} (a new --state folder starts afresh and keeps this one)"
                     ) from None
-                self._leave_behind(path, snapshot, estimator)
-                return False
-            return True
-        return False
+                orphans += _latched(snapshot)
+                self._leave_behind(path, snapshot, error.difference)
+                break
+            if snapshot["version"] < VERSION:  # It waits for the first save, since a reader must write nothing.
+                self._rescues.append(self._copier(snapshot, f"version-{snapshot['version']}")[1])
+            restored = True
+            break
+        estimator.faults.latch(orphans)
+        return restored
 
     def save(self, snapshot: Snapshot) -> int:
         """Returns the bytes written. Wherever it is cut short, the last whole save is under one of the two names."""
@@ -114,20 +106,26 @@ class StateStore:
             ) from None
         return len(content)
 
-    def _set_aside(self, path: Path) -> None:
+    def _set_aside(self, path: Path, cause: str = "") -> None:
         names = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
         aside = next(name for name in names if not name.exists())
-        log.warning("%s: damaged, and not used; it is kept as %s", path, aside.name)
+        log.warning("%s: damaged%s, and not used; it is kept as %s", path, cause, aside.name)
         self._rescue_soon(lambda: path.rename(aside))
 
-    def _leave_behind(self, path: Path, snapshot: Snapshot, estimator: Estimator) -> None:
+    def _leave_behind(self, path: Path, snapshot: Snapshot, difference: str) -> None:
         """It is copied, not moved, so that its latches are found again if this run ends before it saves."""
-        content, latched = _encode(snapshot), _latched(snapshot)
-        aside = self.path.with_suffix(f".other-pack-{zlib.crc32(content):08x}")
-        estimator.faults.latch(latched)
+        (name, copy), latched = self._copier(snapshot, "other-pack"), _latched(snapshot)
         still = f"; {len(latched)} latched fault(s) stay until `bms faults --clear`" if latched else ""
-        log.warning("%s: of another pack, so the estimate starts afresh; it is kept as %s%s", path, aside.name, still)
-        self._rescue_soon(lambda: _write_synced(aside, content))
+        log.warning(
+            "%s: of another pack (%s), so the estimate starts afresh; it is kept as %s%s", path, difference, name, still
+        )
+        self._rescue_soon(copy)
+
+    def _copier(self, snapshot: Snapshot, kind: str) -> tuple[str, Callable[[], None]]:
+        """The name for a copy that no save replaces, and the call that writes it."""
+        content = _encode(snapshot)
+        aside = self.path.with_suffix(f".{kind}-{zlib.crc32(content):08x}")
+        return aside.name, lambda: _write_synced(aside, content)
 
     def _rescue_soon(self, rescue: Callable[[], object]) -> None:
         self._rescues.append(rescue)
@@ -212,7 +210,7 @@ class StateSaver:
 
 def _encode(snapshot: Snapshot) -> bytes:
     body = json.dumps({"estimator": snapshot}, separators=(",", ":")).encode()
-    return b"%s %d %08x\n%s" % (_MAGIC, VERSION, zlib.crc32(body), body)
+    return b"%s %d %08x\n%s" % (_MAGIC, snapshot["version"], zlib.crc32(body), body)
 
 
 def _read(path: Path) -> Snapshot | None:
@@ -234,20 +232,18 @@ def _read(path: Path) -> Snapshot | None:
         return None
     try:
         snapshot = json.loads(body)["estimator"]
-        outline = msgspec.convert(snapshot, _Outline)
-    except (KeyError, TypeError, ValueError, RecursionError, msgspec.ValidationError):
+        _latched(snapshot)
+    except DamagedError:
         return None
-    if unknown := {latch.fault for latch in outline.latched} - {fault.name for fault in FAULTS}:
-        raise InputError(f"{path}: has the unknown fault {min(unknown)!r}; upgrade bms-runtime, or name another folder")
+    except InputError as error:
+        raise InputError(f"{path}: {error}, or name another folder") from None
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return None
     return snapshot
 
 
 def _latched(snapshot: Snapshot) -> list[FaultEvent]:
-    faults = {fault.name: fault for fault in FAULTS}
-    return [
-        FaultEvent(each["time_s"], faults[each["fault"]], each["cell"], each["evidence"], True)
-        for each in snapshot.get("latched", ())
-    ]
+    return fault_events(checked(snapshot, Outline).latched)
 
 
 def _write_synced(path: Path, content: bytes) -> None:

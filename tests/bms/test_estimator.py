@@ -303,9 +303,14 @@ def test_a_restored_soc_must_be_confirmed_by_the_voltage():
     [
         ({"version": 99}, "version"),
         ({"series": 2}, "another pack"),
-        ({"cell": "0"}, "another pack"),
-        ({"arrays": {"shared.time_s": "AAAA"}}, "damaged"),
-        ({"arrays": {"shared.time_s": "?"}}, "damaged"),
+        ({"chemistry": "lfp"}, "another pack"),
+        ({"rated_ah": 10.0}, "another pack"),
+        ({"version": 1}, "damaged"),
+        ({"cycles": np.nan}, "damaged.*cycles"),
+        ({"running_s": np.inf}, "damaged.*running_s"),
+        ({"cells": []}, "damaged.*cells"),
+        ({"current_offset_error_a": None}, "damaged.*current_offset_error_a"),
+        ({"latched": [{"time_s": 0, "fault": "flooded", "cell": 0, "evidence": 1}]}, "unknown fault"),
         ({"history": [{}]}, "damaged"),
     ],
 )

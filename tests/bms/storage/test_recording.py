@@ -82,7 +82,7 @@ def test_a_recording_never_replaces_a_file(tmp_path):
     assert (tmp_path / "a.rec").read_text() == "precious"
 
 
-@pytest.mark.parametrize(("content", "message"), [(b"bms-recording 2\n", "upgrade"), (b"bms-recording 1\nx", "header")])
+@pytest.mark.parametrize(("content", "message"), [(b"bms-recording 3\n", "upgrade"), (b"bms-recording 1\nx", "header")])
 def test_an_unreadable_recording_says_why(tmp_path, content, message):
     (tmp_path / "a.rec").write_bytes(content)
     with pytest.raises(InputError, match=message):

@@ -44,7 +44,7 @@ def test_a_damaged_file_is_kept_aside_and_never_believed(store):
 def test_state_of_another_pack_or_a_newer_release_is_refused_and_left(store):
     with pytest.raises(InputError, match="new --state folder"):
         store.restore(Rig(5).estimator)
-    store.path.write_bytes(b"bms-state 2 whatever\n")
+    store.path.write_bytes(b"bms-state 3 whatever\n")
     with pytest.raises(InputError, match="newer release"):
         store.restore(Rig().estimator)
     assert sorted(os.listdir(store.path.parent)) == ["state", "state.previous"]
@@ -151,3 +151,12 @@ def test_a_large_pack_is_saved_within_the_daily_budget(tmp_path, monkeypatch):
     )
     rig.run(900, StateSaver(store, rig.estimator))
     assert 0.6 < sum(sizes_bytes[1:]) / (DAILY_BUDGET_BYTES * 900 / 86_400) <= 1
+
+
+def test_impossible_values_under_a_good_checksum_are_set_aside_but_not_their_latches(store, caplog):
+    store.save(tripped().estimator.snapshot() | {"cycles": -1.0})
+    assert store.restore(estimator := Rig().estimator)
+    assert estimator.faults.time_s == 200
+    assert [event.fault.name for event in estimator.faults.active()] == ["over_temperature"]
+    assert store.path.with_suffix(".damaged-1").exists()
+    assert "cycles" in caplog.text

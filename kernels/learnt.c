@@ -1,0 +1,120 @@
+#include "learnt.h"
+#include "spkf_terms.h"
+#include "watch_terms.h"
+
+#define LEAST_ERROR 1e-3   /* of a share, so that no filter starts out certain */
+#define LEAST_SHARE 0.2
+#define MOST_SHARE 2.0
+#define LARGEST_OFFSET 3.0 /* standard deviations of what the sensor is said to be */
+
+static bms_bounded measure_of(const bms_health *health, int cell, int measure, double unit)
+{
+    return (bms_bounded){unit * health->value[measure][cell], unit * health->low[measure][cell],
+                         unit * health->high[measure][cell]};
+}
+
+void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *cells)
+{
+    const bms_setup *setup = pack->setup;
+    double offset_variance_a2 = 0.0, file_ohm = setup->tuning.ohmic_ohm;
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        const bms_cell_estimates *published = &pack->cell_estimates[index / BMS_LANES];
+        int cell = index % BMS_LANES, known = block->belief_variance[cell] < 1.0;
+        cells[index] = (bms_learnt_cell){
+            .soc = known ? published->soc[cell] : NAN,
+            .soc_error = known ? smaller(block->soc_margin[cell] / Z_95, 1.0) : NAN,
+            .capacity_ah = measure_of(&block->health, cell, BMS_CAPACITY, setup->model.fresh.capacity_ah),
+            .negative = measure_of(&block->health, cell, BMS_NEGATIVE, 1.0),
+            .positive = measure_of(&block->health, cell, BMS_POSITIVE, 1.0),
+            .lithium = measure_of(&block->health, cell, BMS_LITHIUM, 1.0),
+            .resistance_ohm = published->resistance_ohm[cell],
+            .resistance_error_ohm = file_ohm * sqrt(larger(block->resistance.variance[cell], 0.0)),
+        };
+        offset_variance_a2 += bms_spkf_variance(soc_filter(setup, block), cell, BMS_OFFSET) / setup->cells;
+    }
+    *learnt = (bms_learnt){
+        .cycles = 0.5 * pack->shared->travel,
+        .running_s = pack->shared->time_s,
+        .current_offset_a = pack->estimate->current_offset_a,
+        .current_offset_error_a = sqrt(offset_variance_a2),
+        .current_gain = NAN, /* no filter has a state for it */
+        .current_gain_error = NAN,
+    };
+}
+
+static double error_of(const bms_bounded *share)
+{
+    return clamp(larger(share->value - share->low, share->high - share->value) / Z_95, LEAST_ERROR, UNKNOWN_WEAR);
+}
+
+static void put_filter(const bms_setup *setup, bms_spkf *filter, int cell, const bms_learnt *learnt,
+                       const bms_learnt_cell *own)
+{
+    bms_wear wear = bms_spkf_wear(filter, cell, &setup->model);
+    wear.balance = balance_with(&setup->model, own->negative.value, own->positive.value, own->lithium.value);
+    if (isnan(own->soc))
+        bms_spkf_place(filter, cell, &setup->model, &wear, 0.5, 1.0 / 12.0);
+    else
+        bms_spkf_place(filter, cell, &setup->model, &wear, own->soc, 0.0);
+    if (!isnan(learnt->current_offset_a)) {
+        double said_a = setup->tuning.offset_a;
+        X(BMS_OFFSET) = clamp(learnt->current_offset_a, -LARGEST_OFFSET * said_a, LARGEST_OFFSET * said_a);
+        P(BMS_OFFSET, BMS_OFFSET) = square(clamp(learnt->current_offset_error_a, LEAST_ERROR * said_a, said_a));
+    }
+}
+
+/* One pair that stands for all the earlier ones. */
+static void put_regression(bms_awtls *fit, const bms_bounded *share)
+{
+    double y_variance = square(error_of(share)) / (1.0 + square(fit->scale));
+    bms_awtls_add(fit, 1.0, square(fit->scale) * y_variance, clamp(share->value, LEAST_SHARE, MOST_SHARE), y_variance, 0.0);
+}
+
+static void put_health(const bms_setup *setup, bms_block *block, int cell, const bms_learnt_cell *own)
+{
+    double per_ah = 1.0 / setup->model.fresh.capacity_ah;
+    bms_bounded soh = {per_ah * own->capacity_ah.value, per_ah * own->capacity_ah.low, per_ah * own->capacity_ah.high};
+    const bms_bounded *measures[BMS_MEASURES] = {[BMS_NEGATIVE] = &own->negative,
+                                                 [BMS_POSITIVE] = &own->positive,
+                                                 [BMS_LITHIUM] = &own->lithium,
+                                                 [BMS_CAPACITY] = &soh};
+    for (int measure = 0; measure < BMS_MEASURES; measure++) {
+        block->health.fitted_low[measure][cell] = measures[measure]->low;
+        block->health.fitted_high[measure][cell] = measures[measure]->high;
+    }
+    block->health.fitted_capacity[cell] = block->event[cell].capacity = clamp(soh.value, LEAST_SHARE, MOST_SHARE);
+    block->event[cell].error = error_of(&soh);
+    put_regression(&block->negative[cell], &own->negative);
+    put_regression(&block->positive[cell], &own->positive);
+    bms_lithium_reset(&block->lithium, cell, error_of(&own->lithium));
+    block->lithium.state[BMS_LITHIUM_AMOUNT][cell] = clamp(own->lithium.value, LEAST_SHARE, MOST_SHARE);
+
+    /* A cell file that knows its resistance better than the pack did has the last word. */
+    double file_ohm = setup->tuning.ohmic_ohm, variance = square(own->resistance_error_ohm / file_ohm);
+    if (variance < block->resistance.variance[cell]) {
+        block->resistance.added[cell] = clamp(own->resistance_ohm / file_ohm - 1.0, -0.98, 100.0);
+        block->resistance.variance[cell] = larger(variance, square(LEAST_ERROR));
+        block->event[cell].added = block->resistance.added[cell];
+    }
+    bms_health_refresh(setup, block, cell);
+}
+
+void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells)
+{
+    const bms_setup *setup = pack->setup;
+    bms_shared *shared = pack->shared;
+    shared->travel = 2.0 * learnt->cycles;
+    shared->time_s = shared->refreshed_s = shared->watch.compared_at_s = learnt->running_s;
+    bms_watch_interrupt(pack);
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        const bms_learnt_cell *own = &cells[index];
+        int cell = index % BMS_LANES;
+        put_filter(setup, &block->soc, cell, learnt, own);
+        put_filter(setup, &block->electrodes, cell, learnt, own);
+        block->belief_variance[cell] = isnan(own->soc) ? 1.0 : square(larger(own->soc_error, LEAST_ERROR));
+        put_health(setup, block, cell, own);
+    }
+    bms_pack_report(pack);
+}

@@ -1,0 +1,31 @@
+/* What a pack has learnt, in plain units: the part of its state that outlasts a change of the filters or of the cell
+ * file. The names are those of the stored schema, in `bms/storage/snapshot.py`. Errors are standard deviations. */
+#ifndef BMS_LEARNT_H
+#define BMS_LEARNT_H
+
+#include "pack.h"
+
+typedef struct {
+    double value, low, high; /* 95 % bounds */
+} bms_bounded;
+
+typedef struct {
+    double soc, soc_error; /* NaN if nothing is known */
+    bms_bounded capacity_ah;
+    bms_bounded negative, positive, lithium; /* over the cell file's */
+    double resistance_ohm, resistance_error_ohm;
+} bms_learnt_cell;
+
+typedef struct {
+    double cycles, running_s;
+    double current_offset_a, current_offset_error_a; /* what the sensor reads too high; NaN if not learnt */
+    double current_gain, current_gain_error;         /* its reading over the true current; NaN if not learnt */
+} bms_learnt;
+
+/* `cells` has one for each measured cell. */
+void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *cells);
+
+/* Rebuilds the filters of a pack that has just been reset. The next readings check each SOC. */
+void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells);
+
+#endif
