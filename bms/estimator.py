@@ -227,9 +227,9 @@ class Estimator:
         try:
             cache.load(stored.get("cache"), self._memory(), self._fingerprint)
         except cache.MisfitError as cause:
+            known, exact = carry_over.carried_over(known, self.cell, self._count), False
             effect = "; the results are no longer bit-exact" if resume else ""
             log.warning("the filters' saved memory %s, so it is rebuilt from what was learnt%s", cause, effect)
-            known, exact = carry_over.carried_over(known, self.cell, self._count), False
             lib.bms_pack_reset(self._pack, math.nan)
             self.faults.latch(latched)
             learnt.put(self._pack, known)

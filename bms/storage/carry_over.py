@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from bms.cell import Cell
 from bms.model import rested_cells, scale_amounts
 from bms.native import Structs, ffi, lib
-from bms.storage.snapshot import Learnt, LearntCell, OtherPackError, Point
+from bms.storage.snapshot import DamagedError, Learnt, LearntCell, OtherPackError, Point
 
 OTHER_RATING = 1.15  # a smaller ratio is taken for a corrected rating
 OTHER_FILE = 0.01  # a smaller change of the file's capacity leaves the SOH as it was
@@ -49,11 +49,11 @@ def carried_over(learnt: Learnt, cell: Cell, measured_cells: int) -> Learnt:
     if len(cells) != measured_cells:
         cells = (_as_one(cells),) * measured_cells
     kept = ratio * fresh_ah / learnt.fresh_ah
-    return replace(
-        learnt,
-        cells=tuple(_restated(each, kept, then, cell.model) for each in cells),
-        history=tuple(point if ratio == 1 else _rescaled(point, ratio) for point in learnt.history),
-    )
+    points = tuple(point if ratio == 1 else _rescaled(point, ratio) for point in learnt.history)
+    try:
+        return replace(learnt, cells=tuple(_restated(each, kept, then, cell.model) for each in cells), history=points)
+    except ValueError as error:  # The schema's checks hold for the restated values too.
+        raise DamagedError(error) from None
 
 
 def _as_one(cells: tuple[LearntCell, ...]) -> LearntCell:
@@ -64,12 +64,13 @@ def _as_one(cells: tuple[LearntCell, ...]) -> LearntCell:
 def _restated(learnt: LearntCell, kept: float, then: Structs, now: Structs) -> LearntCell:
     """`kept` is a factor on the capacity in the old window."""
     amounts = [min(max(amount.value, 0.2), 2.0) for amount in (learnt.lithium, learnt.negative, learnt.positive)]
+    amounts[0] = min(amounts[0], _room_for_lithium(now, *amounts[1:]))
     worn = [rested_cells(model, 0.5) for model in (then, now)]
     for model, cells in zip((then, now), worn, strict=True):
         scale_amounts(model, cells, *amounts)
     old, new = (cells.c[0].balance for cells in worn)
-    if not (old.capacity_ah > 0 and new.capacity_ah > 0):  # These amounts make no cell, and C will hold them to one.
-        return learnt
+    if not (old.capacity_ah > 0 and new.capacity_ah > 0):
+        raise ValueError("a cell's amounts leave it no capacity")
     # Capacity is proportional to the three amounts together.
     factor = kept * learnt.capacity_ah.value / old.capacity_ah
     soc = learnt.soc
@@ -84,6 +85,12 @@ def _restated(learnt: LearntCell, kept: float, then: Structs, now: Structs) -> L
         positive=learnt.positive.times(factor),
         lithium=learnt.lithium.times(factor),
     )
+
+
+def _room_for_lithium(model: Structs, negative: float, positive: float) -> float:
+    """As the kernels hold it, since separate estimates of the three amounts need not make a cell."""
+    fresh = model.c[0].fresh
+    return float(0.98 * (negative * fresh.negative_ah + positive * fresh.positive_ah) / fresh.lithium_ah)
 
 
 def _rescaled(point: Point, ratio: float) -> Point:

@@ -68,7 +68,8 @@ def _migrated(stored: Snapshot, cell: Cell, resume: bool) -> Snapshot:
     soc_error = np.clip(lanes("soc_margin")[0] / _Z_95, _FLAT_SOC_ERROR * doubtful, 1.0)
     known = lanes("belief_variance")[0] < 1.0
 
-    chemistry, file_ohm = cell.chemistry, pulse_resistance_ohm(cell)
+    chemistry: str = cell.chemistry
+    file_ohm = pulse_resistance_ohm(cell)
     resistance = 1.0 + lanes("resistance.added")[0]
     if stored["cell"] != _hash_of(cell):  # Nothing else of its cell was stored, so that must be inferred.
         if built_in := _built_in(lanes):

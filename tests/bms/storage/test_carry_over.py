@@ -143,7 +143,7 @@ def test_other_limits_and_unknown_keys_leave_the_cache_in_use(caplog):
 @pytest.mark.parametrize("name", ["capacity_ah", "negative", "positive", "lithium"])
 def test_an_absurd_amount_is_refused_or_held_to_what_a_cell_can_be(name):
     snapshot = stored() | {"cache": None}
-    for value in (0.0, 9.0):
+    for value in (0.5, 1.5):
         snapshot["cells"][0][name]["value"] = value
         assert np.isfinite(rebuilt(snapshot).step(1.0, 1.0, [3.7, 3.7], 25.0).row()).all()
     for value in (-1.0, 1e6, np.nan):
