@@ -20,7 +20,7 @@ from hal.can_signals import Decoder, SignalMap
 from hal.dbc import Dbc
 from hal.errors import InputError
 from hal.follower import Follower
-from hal.interface import Clock, Floats, Frame, Quantity, Sample, Sink, Source, Status
+from hal.interface import Clock, Floats, Frame, Kind, Quantity, Sample, Sink, Source, Status
 from hal.load import Load
 from hal.nissan_leaf import LeafMap
 from hal.replay import ReplaySource, table_samples
@@ -49,7 +49,7 @@ class Devices(NamedTuple):
 class _Selection:
     """Passes on only what the pack takes from a source."""
 
-    def __init__(self, source: Source, quantities: set[Quantity]) -> None:
+    def __init__(self, source: Source, quantities: set[Kind]) -> None:
         self.status, self._source, self._quantities = source.status, source, quantities
 
     def read(self, now_s: float) -> list[Sample]:
@@ -83,7 +83,7 @@ def open_devices(
             settings[source.bus].append(source)
         else:
             opened = keep(_open_source(pack, source, clock))
-            sources.append(_Selection(opened, pack.quantities_of(source)))
+            sources.append(_Selection(opened, pack.taken_from(source)))
             if isinstance(opened, VirtualPack) and opened.follower:
                 followers.append(opened.follower)
     if output := pack.output.frames_bus:

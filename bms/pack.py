@@ -23,7 +23,7 @@ from hal.boards.board import Board
 from hal.calibration import Calibration, CurrentTrim, Trim
 from hal.can_signals import CurrentSpec, SignalSpec
 from hal.errors import InputError
-from hal.interface import MAX_CHANNELS, Quantity
+from hal.interface import KINDS, MAX_CHANNELS, Kind, Quantity, Reported
 from hal.nissan_leaf import LeafSpec
 
 VERSION = 1
@@ -56,22 +56,24 @@ class CanSource(BusSettings, tag="can", kw_only=True):
     pack_voltage: SignalSpec | None = None
     cells: SignalSpec | None = None
     temperatures: SignalSpec | None = None
+    board_soc: SignalSpec | None = None
     leaf: LeafSpec | None = None
     log_channel: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.bus and self.log:
             raise ValueError("has both `bus` and `log`; remove one")
-        if not self.use:
+        if not (self.use or self.board_soc):
             raise ValueError("maps no signal; add `current`, `pack_voltage`, `cells` or `temperatures`")
 
     @property
-    def signals(self) -> dict[Quantity, SignalSpec]:
-        return {quantity: spec for quantity in Quantity if (spec := getattr(self, quantity.value))}
+    def signals(self) -> dict[Kind, SignalSpec]:
+        return {kind: spec for kind in KINDS if (spec := getattr(self, kind.value))}
 
     @property
     def use(self) -> list[str]:
-        return [quantity.value for quantity in self.signals] + list(self.leaf.use if self.leaf else ())
+        measured = [kind.value for kind in self.signals if isinstance(kind, Quantity)]
+        return measured + list(self.leaf.use if self.leaf else ())
 
 
 class SerialSource(_Table, tag="serial", kw_only=True):
@@ -98,7 +100,7 @@ class SerialSource(_Table, tag="serial", kw_only=True):
 
     @property
     def calibration(self) -> Calibration:
-        trims = {quantity: getattr(self, quantity.value) for quantity in Quantity}
+        trims: dict[Kind, Trim] = {quantity: getattr(self, quantity.value) for quantity in Quantity}
         return Calibration(self.current.positive or self.board.positive, trims)
 
 
@@ -166,6 +168,8 @@ class Pack(_Table, kw_only=True, dict=True):
         for name in claimed:
             if claimed.count(name) > 1:
                 raise ValueError(f"source: `{name}` is taken more than once; keep it in one source only")
+        if sum(isinstance(source, CanSource) and bool(source.board_soc) for source in self.sources) > 1:
+            raise ValueError("source: `board_soc` is taken more than once; keep it in one source only")
         if sum(source.use is None for source in self.sources) > 1:
             raise ValueError('source: several have no `use`; say what each gives, as in use = ["current"]')
         for source in self.sources:
@@ -193,6 +197,19 @@ class Pack(_Table, kw_only=True, dict=True):
             return set(map(Quantity, source.use))
         offered = source.board.quantities if isinstance(source, SerialSource) else Quantity
         return set(offered) - {Quantity(name) for other in self.sources for name in other.use or ()}
+
+    def taken_from(self, source: AnySource) -> set[Kind]:
+        """Its quantities, and its SOC if that is the one to show."""
+        return {*self.quantities_of(source), *([Reported.BOARD_SOC] if source is self._counter() else [])}
+
+    def _counter(self) -> AnySource | None:
+        """A mapped signal, else a board that is known to count, and first the one whose current is trusted."""
+        mapped = (source for source in self.sources if isinstance(source, CanSource) and source.board_soc)
+        serial = [source for source in self.sources if isinstance(source, SerialSource)]
+        serial.sort(
+            key=lambda source: (source.protocol == "line", Quantity.CURRENT_A not in self.quantities_of(source))
+        )
+        return next(mapped, None) or next(iter(serial), None)
 
     def accuracy_for(self, rated_ah: float) -> Accuracy | None:
         """What the file states, and otherwise what is usual for the device that gives the current."""

@@ -43,6 +43,7 @@ def replay_table(
             event._replace(time_s=float(block.time_s[np.searchsorted(running_s[:-1], event.time_s)]))
             for event in estimator.faults.take_events()
         )
+        inputs["board_soc"] = np.full(len(dt_s), math.nan)
         yield finished(estimates | inputs) | {"fused_v": voltages_v, "sensors_c": temperatures_c.reshape(len(dt_s), -1)}
 
 

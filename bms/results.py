@@ -36,16 +36,17 @@ Columns = dict[str, NDArray[Any]]
 
 
 def out_columns(estimator: Estimator) -> tuple[str, ...]:
-    return OUT_COLUMNS + tuple(estimator.side_reactions)
+    """The board's SOC is last, so that released columns keep their places."""
+    return (*OUT_COLUMNS, *estimator.side_reactions, "board_soc")
 
 
 def row(result: Result) -> Row:
     tick = result.tick
-    return tick.time_s, tick.current_a, tick.pack_voltage_v, *result.estimate.row()
+    return tick.time_s, tick.current_a, tick.pack_voltage_v, *result.estimate.row(), tick.board_soc
 
 
 def columns_of(rows: Sequence[Row]) -> Columns:
-    return finished(dict(zip((*INPUT_COLUMNS, *COLUMNS), np.array(rows, dtype=float).T, strict=True)))
+    return finished(dict(zip((*INPUT_COLUMNS, *COLUMNS, "board_soc"), np.array(rows, dtype=float).T, strict=True)))
 
 
 def finished(columns: Columns) -> Columns:

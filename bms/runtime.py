@@ -22,7 +22,7 @@ from bms.storage.starting import start_estimator
 from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store
 from bms.ticks import Tick
 from hal.errors import InputError
-from hal.interface import MAX_CHANNELS, Frame, Quantity, Sample
+from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
 
 _LEAST_REAL_SAVE_PERIOD_S = 10.0
 
@@ -93,10 +93,10 @@ class Runtime:
         time_s = readings.number("time_s", time_s)
         if not time_s >= self._time_s:
             raise InputError(f"time_s: is {time_s} after {self._time_s}; give times that rise from 0")
-        samples, known = [], {}
-        if current_a is not None and not math.isnan(current_a := readings.number("current_a", current_a)):
+        samples = []
+        current_a = math.nan if current_a is None else readings.number("current_a", current_a)
+        if not math.isnan(current_a):
             samples.append(Sample(time_s, Quantity.CURRENT_A, (current_a,)))
-            known["current_a"] = current_a
         if pack_voltage_v is not None:
             samples.append(Sample(time_s, Quantity.PACK_V, (readings.number("pack_voltage_v", pack_voltage_v),)))
         if cells_v is not None:
@@ -108,12 +108,14 @@ class Runtime:
             sensors_c = readings.numbers("temperatures_c", temperatures_c, 0, MAX_CHANNELS)
             samples.append(Sample(time_s, Quantity.TEMPERATURES_C, sensors_c))
         if board_soc is not None:
-            known["board_soc"] = board_soc = readings.number("board_soc", board_soc)
+            board_soc = readings.number("board_soc", board_soc)
             if board_soc < 0 or board_soc > 1:
                 raise InputError(f"board_soc: {board_soc:g} is out of range; give a fraction from 0 to 1")
+            samples.append(Sample(time_s, Reported.BOARD_SOC, (board_soc,)))
         self._time_s = time_s
         self._assembler.add(samples)
-        result = self.advance(self._assembler.tick(time_s)._replace(**known))
+        tick = self._assembler.tick(time_s)  # whose current is the one before, held as a device's would be
+        result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
         frames = self._inverter[1].frames(self._inverter[0].report(result)) if self._inverter else []
         return TickResult(result.estimate, [event.as_dict() for event in result.events], frames)
 

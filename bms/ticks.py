@@ -87,6 +87,7 @@ class Assembler:
         self._currents = ffi.new("hal_current[]", 1)
         timeouts_s = {"current_timeout_s": current_timeout_s, "voltage_timeout_s": voltage_timeout_s}
         self._latest = ffi.new("hal_latest *", {"currents": self._currents, **timeouts_s})
+        self._latest.board_count = math.nan, math.nan
         most = 1 + cell_count + MAX_CHANNELS
         self._readings = ffi.new("hal_reading[]", [(math.nan, math.nan)] * most)
         self._latest.channels[lib.HAL_PACK_V] = self._readings, 1, 1
@@ -122,6 +123,7 @@ class Assembler:
             Readings(numbers[1:sensors], ages_s[1:sensors], fresh[1:sensors]),
             Readings(numbers[sensors:count], ages_s[sensors:], fresh[sensors:]),
             numbers[2 * count :],
+            board_soc=self._latest.board_soc,
         )
 
 

@@ -102,7 +102,7 @@ class View:
         parts = [
             f"{tick.time_s:7.1f} s {state:8}",
             _measured(tick),
-            f"SOC {_soc(estimate)}",
+            f"SOC {_soc(estimate)}{_board_soc(tick.board_soc)}",
             *["full charge wanted"] * (estimate["full_charge_wanted"] == 1),
             f"SOH {_percent(estimate, 'soh')}",
             f"weakest cell {_number(estimate['weakest_cell'], 0)}",
@@ -138,7 +138,7 @@ class View:
             Line(Rank.SPACE, "", ""),
             Line(Rank.STATE, "Pack", "  ".join([" ".join(_measured(tick).split()), *_missing(tick)])),
             Line(Rank.DETAIL, "", f"[{'#' * filled:.<{bar_width}}]"),
-            *_charge_lines(estimate),
+            *_charge_lines(estimate, tick.board_soc),
             *_limit_lines(estimate, narrow=columns < _NARROW_COLUMNS),
             *faults,
             *_health_lines(estimate),
@@ -158,11 +158,15 @@ def describe_faults(active: Sequence[FaultEvent]) -> list[str]:
     return [str(line) for line in _fault_lines(active, _FAULT_LINES)]
 
 
-def _charge_lines(estimate: Mapping[str, float]) -> list[Line]:
+def _charge_lines(estimate: Mapping[str, float], board_soc: float = math.nan) -> list[Line]:
     ends = [(end, estimate[f"time_to_{end}_s"] / 3600) for end in ("empty", "full")]
     outlook = "".join(f"  {end} in {hours:.1f} h" for end, hours in ends if not math.isnan(hours))
     return [
-        Line(Rank.VITAL, "SOC", f"{_soc(estimate)}  {_number(estimate['energy_wh'], 0)} Wh{outlook}"),
+        Line(
+            Rank.VITAL,
+            "SOC",
+            f"{_soc(estimate)}{_board_soc(board_soc)}  {_number(estimate['energy_wh'], 0)} Wh{outlook}",
+        ),
         *[Line(Rank.SUMMARY, "", "A full charge would narrow these bounds.")] * (estimate["full_charge_wanted"] == 1),
     ]
 
@@ -263,6 +267,10 @@ def _missing(tick: Tick) -> list[str]:
 def _soc(estimate: Mapping[str, float]) -> str:
     smooth = {**estimate, "soc": estimate["soc_shown"]}
     return _percent(smooth, "soc")
+
+
+def _board_soc(soc: float) -> str:
+    return "" if math.isnan(soc) else f"  board {100 * soc:.0f} %"
 
 
 def _percent(estimate: Mapping[str, float], name: str) -> str:

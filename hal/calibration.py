@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import msgspec
 
 from hal.boards.board import Direction
-from hal.interface import Quantity, Sample
+from hal.interface import KINDS, Kind, Quantity, Sample
 
 
 class Trim(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -27,10 +27,10 @@ class CurrentTrim(Trim, frozen=True, kw_only=True):
 
 
 class Calibration:
-    def __init__(self, positive: Direction, trims: Mapping[Quantity, Trim] | None = None) -> None:
+    def __init__(self, positive: Direction, trims: Mapping[Kind, Trim] | None = None) -> None:
         self.positive = positive
         self._lines = {}
-        for quantity in Quantity:
+        for quantity in KINDS:
             trim = (trims or {}).get(quantity, Trim())
             sign = -1 if quantity is Quantity.CURRENT_A and positive == "charge" else 1
             self._lines[quantity] = sign * trim.scale, sign * trim.offset

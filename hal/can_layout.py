@@ -6,7 +6,7 @@ from typing import Literal
 
 from hal._native import lib
 from hal.dbc import Field
-from hal.interface import Quantity
+from hal.interface import Kind
 
 ChecksumName = Literal["nissan", "orion"]
 CHECKSUMS: dict[ChecksumName, int] = {"nissan": lib.HAL_NISSAN, "orion": lib.HAL_ORION}
@@ -42,7 +42,7 @@ class Channel:
 class Run:
     """Neighbouring channels that always arrive in the same frame."""
 
-    quantity: Quantity
+    quantity: Kind
     first: int
     channels: list[Channel]
     index: Field | None

@@ -13,7 +13,7 @@ from hal.can_layout import CHECKSUMS, Channel, ChecksumName, Framing, Run
 from hal.can_tables import Batch, Table
 from hal.dbc import Dbc, Field
 from hal.errors import InputError
-from hal.interface import MAX_CHANNELS, Frame, Quantity, Sample, Status
+from hal.interface import MAX_CHANNELS, Frame, Kind, Quantity, Reported, Sample, Status
 
 _UNIT_SCALES = {"mV": 1e-3, "mA": 1e-3}
 
@@ -58,12 +58,12 @@ class SignalMap:
 
     prompt = False  # whether a link must call `decode` as each frame arrives, and not leave it to the `tables`
 
-    def __init__(self, dbc: Dbc, specs: Mapping[Quantity, SignalSpec], series: int, origin: str = "") -> None:
+    def __init__(self, dbc: Dbc, specs: Mapping[Kind, SignalSpec], series: int, origin: str = "") -> None:
         self._series = series
         self._runs: dict[tuple[int, bool], list[Run]] = defaultdict(list)
         self._framings: dict[tuple[int, bool], Framing] = defaultdict(Framing)
         self._sent: dict[tuple[int, bool], int] = defaultdict(int)
-        self._latest: dict[tuple[Quantity, int], float] = {}
+        self._latest: dict[tuple[Kind, int], float] = {}
         self.sensor_count = 0  # of temperatures, where the pack file fixes it
         self.log_channel: int | str | None = None  # the bus to take from a log that has several
         for quantity, spec in specs.items():
@@ -127,14 +127,14 @@ class SignalMap:
                 return False
         return True
 
-    def _add(self, dbc: Dbc, quantity: Quantity, spec: SignalSpec) -> None:
+    def _add(self, dbc: Dbc, quantity: Kind, spec: SignalSpec) -> None:
         names = [spec.signal] if isinstance(spec.signal, str) else spec.signal
         fields = [field for name in names for field in dbc.fields(name)]
         index = None
         if spec.count and quantity is not Quantity.TEMPERATURES_C:
             raise InputError("`count` is only for temperatures; remove it")
         limit = self._series if quantity is Quantity.CELLS_V else spec.count or MAX_CHANNELS
-        if quantity in (Quantity.CURRENT_A, Quantity.PACK_V):
+        if quantity in (Quantity.CURRENT_A, Quantity.PACK_V, Reported.BOARD_SOC):
             if len(fields) > 1 or spec.index:
                 raise InputError("is a single reading; name one signal and no `index`")
         elif spec.index:
@@ -161,7 +161,7 @@ class SignalMap:
             if run is None or not _together(field, run.lead):
                 run = Run(quantity, number, [], index, spec.first_index, limit, spec.settle_s)
                 self._runs[key].append(run)
-            run.channels.append(_channel(field, spec, flags))
+            run.channels.append(_channel(field, quantity, spec, flags))
             framing = self._framings[key]
             if spec.checksum:
                 framing.checksum, framing.bytes_needed = CHECKSUMS[spec.checksum], field.message.length
@@ -210,12 +210,13 @@ def _flags(dbc: Dbc, fields: list[Field], valid: Mapping[str, int]) -> list[tupl
     return flags
 
 
-def _channel(field: Field, spec: SignalSpec, flags: tuple[tuple[Field, int], ...]) -> Channel:
+def _channel(field: Field, quantity: Kind, spec: SignalSpec, flags: tuple[tuple[Field, int], ...]) -> Channel:
     # The DBC's own minimum and maximum are not used: in real files they are often 0..0, or narrower than the truth.
     sign = -1.0 if isinstance(spec, CurrentSpec) and spec.positive == "charge" else 1.0
+    unit_scales = {"%": 0.01} if quantity is Reported.BOARD_SOC else _UNIT_SCALES
     return Channel(
         field,
-        gain=sign * (spec.scale or _UNIT_SCALES.get(field.unit, 1.0)),
+        gain=sign * (spec.scale or unit_scales.get(field.unit, 1.0)),
         offset=sign * spec.offset,
         not_available=field.not_available | {field.to_raw(value) for value in spec.not_available},
         lowest=-math.inf if spec.min is None else spec.min,

@@ -10,8 +10,8 @@ from typing import Any
 from hal._native import ffi, lib
 from hal.can_layout import Channel, Framing, Run
 from hal.dbc import Field
-from hal.interface import Sample, Status
-from hal.packed import HEAD, QUANTITIES, PackedSamples
+from hal.interface import KINDS, Sample, Status
+from hal.packed import HEAD, PackedSamples
 
 FRAME = struct.Struct(f"dii{lib.HAL_MAX_DATA}s")  # a hal_frame
 _ROOM_BYTES = 1 << 14
@@ -39,7 +39,7 @@ class Table:
     def _run(self, run: Run) -> dict[str, Any]:
         selectors = (self._condition(selector, values) for selector, values in run.lead.selectors)
         return {
-            "quantity": QUANTITIES.index(run.quantity),
+            "quantity": KINDS.index(run.quantity),
             "limit": run.limit,
             "index": _field(run.index),
             "first": -run.first_index if run.index else run.first,

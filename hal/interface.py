@@ -23,11 +23,21 @@ class Quantity(enum.Enum):
     TEMPERATURES_C = "temperatures"
 
 
+class Reported(enum.Enum):
+    """What a device works out rather than measures. It is not calibrated, and no pack needs it."""
+
+    BOARD_SOC = "board_soc"  # a fraction
+
+
+Kind = Quantity | Reported
+KINDS: tuple[Kind, ...] = (*Quantity, *Reported)
+
+
 class Sample(NamedTuple):
     """Readings taken at one moment, of the neighbouring cells or sensors from `first` on. NaN is no reading."""
 
     time_s: float
-    quantity: Quantity
+    quantity: Kind
     values: Sequence[float] | Floats
     first: int = 0
 

@@ -5,11 +5,17 @@ import math
 import re
 from collections.abc import Iterable
 
-from hal.interface import MAX_CHANNELS, Quantity, Sample, Status
+from hal.interface import MAX_CHANNELS, Kind, Quantity, Reported, Sample, Status
 
 MAX_BODY_BYTES = 8192
 
-_KEYS = {"I": Quantity.CURRENT_A, "P": Quantity.PACK_V, "V": Quantity.CELLS_V, "T": Quantity.TEMPERATURES_C}
+_KEYS: dict[str, Kind] = {
+    "I": Quantity.CURRENT_A,
+    "P": Quantity.PACK_V,
+    "V": Quantity.CELLS_V,
+    "T": Quantity.TEMPERATURES_C,
+    "BSOC": Reported.BOARD_SOC,
+}
 _LETTERS = {quantity: key for key, quantity in _KEYS.items()}
 _NUMBERED = (Quantity.CELLS_V, Quantity.TEMPERATURES_C)
 _LINE = re.compile(rb"([^*]{0,%d})\*([0-9A-Fa-f]{4})" % MAX_BODY_BYTES)

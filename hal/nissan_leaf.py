@@ -13,12 +13,12 @@ from hal import isotp
 from hal.can_signals import SignalMap, SignalSpec
 from hal.dbc import Dbc
 from hal.errors import InputError
-from hal.interface import Frame, Quantity, Sample, Status
+from hal.interface import Frame, Kind, Quantity, Sample, Status
 
 REQUEST_ID, ANSWER_ID, HEARTBEAT_ID = 0x79B, 0x7BB, 0x1DB
 CELL_COUNT, SENSOR_COUNT = 96, 4
 _READ, _READ_ANSWER, _REFUSAL = 0x21, 0x61, 0x7F
-_GROUPS = {Quantity.CELLS_V: 2, Quantity.TEMPERATURES_C: 4}
+_GROUPS: dict[Kind, int] = {Quantity.CELLS_V: 2, Quantity.TEMPERATURES_C: 4}
 _CELLS = struct.Struct(f">{CELL_COUNT}H")  # mV
 _SENSORS = struct.Struct(">" + "Hb" * SENSOR_COUNT)  # a thermistor's count, then degrees Celsius
 _ABSENT = 0xFFFF
@@ -66,9 +66,7 @@ class LeafMap(SignalMap):
 
     prompt = True  # An answer must be acknowledged at once.
 
-    def __init__(
-        self, dbc: Dbc, specs: Mapping[Quantity, SignalSpec], series: int, origin: str, spec: LeafSpec
-    ) -> None:
+    def __init__(self, dbc: Dbc, specs: Mapping[Kind, SignalSpec], series: int, origin: str, spec: LeafSpec) -> None:
         super().__init__(dbc, specs, series, origin)
         self._spec = spec
         self._quantities = {group: quantity for quantity, group in _GROUPS.items() if quantity.value in spec.use}

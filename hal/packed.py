@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hal.interface import Quantity, Sample
+from hal.interface import KINDS, Sample
 
-QUANTITIES = tuple(Quantity)
 HEAD = struct.Struct("diii4x")
 
 
@@ -23,7 +22,7 @@ class PackedSamples:
             time_s, quantity, first, count = HEAD.unpack_from(view, place)
             start = place + HEAD.size
             place = start + 8 * count
-            yield Sample(time_s, QUANTITIES[quantity], view[start:place].cast("d").tolist(), first)
+            yield Sample(time_s, KINDS[quantity], view[start:place].cast("d").tolist(), first)
 
 
 def pack(samples: Iterable[Sample]) -> bytes:
@@ -32,5 +31,5 @@ def pack(samples: Iterable[Sample]) -> bytes:
     parts: list[bytes] = []
     for time_s, quantity, values, first in samples:
         numbers = np.asarray(values, float)
-        parts += HEAD.pack(time_s, QUANTITIES.index(quantity), first, numbers.size), numbers.tobytes()
+        parts += HEAD.pack(time_s, KINDS.index(quantity), first, numbers.size), numbers.tobytes()
     return b"".join(parts)

@@ -29,7 +29,7 @@ from hal.can_signals import SignalMap
 from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.follower import Follower
-from hal.interface import Clock, Quantity, Sample
+from hal.interface import Clock, Quantity, Reported, Sample
 from hal.serial_emulator import SerialEmulator
 
 _SENSOR_PACK = "bench-can"  # whose frames are sent for a pack file with no CAN source
@@ -68,6 +68,8 @@ def run(args: argparse.Namespace) -> int:
         schedule = stack.schedule(clock, virtual_step_s(pack), args.duration)
         for deadline_s in schedule:
             samples = sensed.read(deadline_s)
+            if any(sample.quantity is Quantity.CURRENT_A for sample in samples):
+                samples = [*samples, Sample(deadline_s, Reported.BOARD_SOC, [min(max(plant.pack_soc, 0.0), 1.0)])]
             for play in players:
                 play(samples)
             time_s = round(deadline_s - schedule.start_s, 6)
@@ -120,7 +122,8 @@ def _serial_player(
 ) -> Player:
     emulator = SerialEmulator(port, clock, source.baud, source.board, source.calibration)
     stack.callback(emulator.close)
-    sent = source.board.quantities if source.board.reply else taken  # A board sends all that it has.
+    # A board sends all that it has.
+    sent = {*source.board.quantities, Reported.BOARD_SOC} if source.board.reply else taken
     return lambda samples: emulator.play(sample for sample in samples if sample.quantity in sent)
 
 

@@ -73,7 +73,8 @@ class Heard:
 
     def add(self, now_s: float, samples: Iterable[Sample]) -> None:
         for sample in samples:
-            self.signals[sample.quantity].add(sample)
+            if isinstance(sample.quantity, Quantity):
+                self.signals[sample.quantity].add(sample)
             self._assembler.add([sample])
         self.now_s, tick = now_s, self._assembler.tick(now_s)
         if tick.voltages_v.fresh.any():

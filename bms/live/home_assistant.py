@@ -41,6 +41,7 @@ _SENSORS = (
     _Sensor("soc", "Charge", "soc_shown", "%", 0, "battery"),
     _Sensor("soc_lo", "Charge, at least", "soc_lo", "%", 0),
     _Sensor("soc_hi", "Charge, at most", "soc_hi", "%", 0),
+    _Sensor("board_soc", "Charge, by the board", "board_soc", "%", 0),
     _Sensor("soh", "Health", "soh", "%", 0),
     _Sensor("voltage", "Voltage", "voltage_v", "V", 2, "voltage"),
     _Sensor("current", "Current", "current_a", "A", 1, "current"),

@@ -14,6 +14,7 @@ _PACK = (
     ("soc_lo", "soc_low_ratio", "Lower 95 % bound of the state of charge"),
     ("soc_hi", "soc_high_ratio", "Upper 95 % bound of the state of charge"),
     ("soc_shown", "soc_shown_ratio", "Smooth state of charge"),
+    ("board_soc", "board_soc_ratio", "State of charge as the board counts it"),
     ("soh", "soh_ratio", "State of health of the weakest cell"),
     ("soh_lo", "soh_low_ratio", "Lower 95 % bound of the state of health"),
     ("soh_hi", "soh_high_ratio", "Upper 95 % bound of the state of health"),

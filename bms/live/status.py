@@ -89,6 +89,7 @@ class Board:
             "temperature_min_c": number(coldest_c, 1),
             "temperature_max_c": number(warmest_c, 1),
             **{name: number(estimate[name], places) for name, places in _ESTIMATES.items()},
+            "board_soc": number(tick.board_soc, 4),
             "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
             "limits": {direction: _limit(estimate, direction) for direction in ("charge", "discharge")},
             "faults": describe_faults(result.active_faults),

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
-from hal.interface import MAX_CHANNELS, Quantity, Sample, Status
+from hal.interface import MAX_CHANNELS, Kind, Quantity, Reported, Sample, Status
 
 Direction = Literal["charge", "discharge"]
-Readings = Mapping[Quantity, Sequence[float]]  # all that an emulated device knows; NaN is no reading
+Readings = Mapping[Kind, Sequence[float]]  # all that an emulated device knows; NaN is no reading
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +64,17 @@ class BoardParser:
         values_v = [count / counts_per_v if count else math.nan for count in counts]
         self._status.rejected += sum(map(math.isnan, values_v))
         return values_v
+
+
+def board_soc(count: int, full_count: int) -> list[float]:
+    """Empty for a count beyond full, which is how boards say that they have none."""
+    return [count / full_count] if 0 <= count <= full_count else []
+
+
+def soc_count(readings: Readings, full_count: int, unknown_count: int) -> int:
+    """For emulators."""
+    [soc] = readings.get(Reported.BOARD_SOC, [math.nan])
+    return unknown_count if math.isnan(soc) else to_count(soc, full_count, 0, full_count)
 
 
 def to_count(value: float, counts_per_unit: float, lowest: int = 0, highest: int = 0xFFFF) -> int:

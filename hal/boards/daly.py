@@ -3,9 +3,19 @@
 import math
 import struct
 
-from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import (
+    PROTECTION_BOARD_ERROR,
+    Board,
+    BoardParser,
+    Direction,
+    Poll,
+    Readings,
+    board_soc,
+    soc_count,
+    to_count,
+)
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Sample, Status
+from hal.interface import Quantity, Reported, Sample, Status
 
 _BOARD_ADDRESS = 0x01
 _PACK, _STATE, _COUNTS, _CELLS, _SENSORS = 0x90, 0x93, 0x94, 0x95, 0x96
@@ -46,9 +56,11 @@ class Parser(BoardParser):
             self._status.received += 1
             command, body = whole[2], whole[4:-1]
             if command == _PACK:
-                pack, current = struct.unpack_from(">H2xH", body)
+                pack, current, soc = struct.unpack(">H2xHH", body)
                 samples.append(Sample(time_s, Quantity.CURRENT_A, [self._current(current)]))
                 samples.append(Sample(time_s, Quantity.PACK_V, self._volts([pack], 10)))
+                if values := board_soc(soc, 1000):
+                    samples.append(Sample(time_s, Reported.BOARD_SOC, values))
             elif command == _STATE:
                 self._state = body[0]
             elif command == _COUNTS:
@@ -104,7 +116,7 @@ def reply(request: bytes, readings: Readings) -> bytes:
     sensors = [to_count(c + _ZERO_C_COUNT, 1, 0, 0xFF) for c in readings[Quantity.TEMPERATURES_C][:_MAX_SENSORS]]
     if command == _PACK:
         current = to_count(current_a + _ZERO_A_COUNT / 10, 10, 1, 0xFFFE)
-        bodies = [struct.pack(">H2xH", to_count(pack_v, 10), current)]
+        bodies = [struct.pack(">H2xHH", to_count(pack_v, 10), current, soc_count(readings, 1000, 0xFFFF))]
     elif command == _STATE:
         bodies = [bytes([_DISCHARGING if current_a > 0.05 else _CHARGING if current_a < -0.05 else _IDLE, 1, 1])]
     elif command == _COUNTS:

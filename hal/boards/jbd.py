@@ -3,14 +3,24 @@
 import math
 import struct
 
-from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import (
+    PROTECTION_BOARD_ERROR,
+    Board,
+    BoardParser,
+    Direction,
+    Poll,
+    Readings,
+    board_soc,
+    soc_count,
+    to_count,
+)
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Sample, Status
+from hal.interface import Kind, Quantity, Reported, Sample, Status
 
 _READ, _BASICS, _CELLS = 0xA5, 0x03, 0x04
 _MAX_CELLS = _MAX_SENSORS = 64
 _ZERO_C_DECIKELVIN = 2731
-_BASICS_HEAD = struct.Struct(">Hh16xBBB")  # 10 mV, 10 mA, switches, cells, sensors
+_BASICS_HEAD = struct.Struct(">Hh15xBBBB")  # 10 mV, 10 mA, SOC in %, switches, cells, sensors
 _BOTH_SWITCHES_ON, _OTHER_UNITS = 0x03, 0x80
 
 
@@ -58,13 +68,14 @@ class Parser(BoardParser):
         return {}
 
     def _basics(self, data: bytes) -> Readings:
-        pack, current, switches, cell_count, sensor_count = _BASICS_HEAD.unpack_from(data)
+        pack, current, soc, switches, cell_count, sensor_count = _BASICS_HEAD.unpack_from(data)
         sensors = struct.unpack_from(f">{sensor_count}H", data, _BASICS_HEAD.size)
         self._cell_count = cell_count
-        readings = {
+        readings: dict[Kind, list[float]] = {
             Quantity.CURRENT_A: [current / 100],
             Quantity.PACK_V: self._volts([pack], 100),
             Quantity.TEMPERATURES_C: [(raw - _ZERO_C_DECIKELVIN) / 10 if raw else math.nan for raw in sensors],
+            Reported.BOARD_SOC: board_soc(soc, 100),
         }
         if switches & _OTHER_UNITS:
             self._warn_once("the board flags a unit of current that is not known; take `current` from another source")
@@ -83,7 +94,8 @@ def reply(request: bytes, readings: Readings) -> bytes:
     sensors_c = readings[Quantity.TEMPERATURES_C][:_MAX_SENSORS]
     sensors = [to_count(sensor_c + _ZERO_C_DECIKELVIN / 10, 10) for sensor_c in sensors_c]
     current = to_count(current_a, 100, -0x8000, 0x7FFF)
-    head = _BASICS_HEAD.pack(to_count(pack_v, 100), current, _BOTH_SWITCHES_ON, len(cells), len(sensors))
+    soc = soc_count(readings, 100, 0xFF)
+    head = _BASICS_HEAD.pack(to_count(pack_v, 100), current, soc, _BOTH_SWITCHES_ON, len(cells), len(sensors))
     return frame(_BASICS, 0, head + struct.pack(f">{len(sensors)}H", *sensors))
 
 

@@ -6,16 +6,27 @@ A reply holds the board's settings password, so no part of one is ever logged.
 import math
 import struct
 
-from hal.boards.board import PROTECTION_BOARD_ERROR, Board, BoardParser, Direction, Poll, Readings, to_count
+from hal.boards.board import (
+    PROTECTION_BOARD_ERROR,
+    Board,
+    BoardParser,
+    Direction,
+    Poll,
+    Readings,
+    board_soc,
+    soc_count,
+    to_count,
+)
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Sample, Status
+from hal.interface import Quantity, Reported, Sample, Status
 
 _READ_ALL, _FROM_BOARD, _FROM_HOST = 0x06, 0x00, 0x03
 _HEAD_BYTES, _TAIL_BYTES = 11, 9
-_CELLS, _PACK, _CURRENT, _SENSOR_COUNT, _VERSION = 0x79, 0x83, 0x84, 0x86, 0xC0
+_CELLS, _PACK, _CURRENT, _SOC, _SENSOR_COUNT, _VERSION = 0x79, 0x83, 0x84, 0x85, 0x86, 0xC0
 _SENSORS = 0x81, 0x82  # 0x80 is on the switches, not on a cell.
 _CHARGING, _OLD_ZERO_A_COUNT = 0x8000, 10_000
 _FIRST_COLD_COUNT = 100
+_NO_SOC = 0xFF
 _MAX_CELLS = 64
 _FIELD_BYTES = {
     **dict.fromkeys([*range(0x80, 0x88), *range(0x8A, 0x8D), *range(0x8E, 0xA9), 0xAD, 0xB0], 2),
@@ -69,6 +80,7 @@ class Parser(BoardParser):
             Quantity.CELLS_V: self._volts((count for _, count in cells), 1000),
             # 100 is -1 °C. Where firmware counts from 101 instead, this reads one kelvin too cold, the safe side.
             Quantity.TEMPERATURES_C: [raw if raw < _FIRST_COLD_COUNT else 99 - raw for raw in sensors],
+            Reported.BOARD_SOC: board_soc(numbers.get(_SOC, _NO_SOC), 100),
         }
 
     def _current_a(self, count: int, version: int | None) -> list[float]:
@@ -105,6 +117,7 @@ def reply(_request: bytes, readings: Readings) -> bytes:
         **{tag: degree if degree >= 0 else 99 - degree for tag, degree in zip(_SENSORS, degrees, strict=False)},
         _PACK: to_count(pack_v, 100),
         _CURRENT: to_count(abs(current_a), 100, 0, _CHARGING - 1) | _CHARGING * (current_a > 0),
+        _SOC: soc_count(readings, 100, _NO_SOC),
         _SENSOR_COUNT: len(degrees),
         _VERSION: 1,
     }

@@ -4,9 +4,14 @@ import math
 import re
 
 from hal.boards.board import Board, BoardParser, CurrentError, Direction, Readings, to_count
-from hal.interface import Quantity, Sample, Status
+from hal.interface import Kind, Quantity, Reported, Sample, Status
 
-_LABELS = {b"I": (Quantity.CURRENT_A, 1000), b"V": (Quantity.PACK_V, 1000), b"T": (Quantity.TEMPERATURES_C, 1)}
+_LABELS: dict[bytes, tuple[Kind, int]] = {
+    b"I": (Quantity.CURRENT_A, 1000),
+    b"V": (Quantity.PACK_V, 1000),
+    b"T": (Quantity.TEMPERATURES_C, 1),
+    b"SOC": (Reported.BOARD_SOC, 1000),
+}
 _LAST_LABEL = b"\r\nChecksum\t"
 _NO_READING = b"---"
 _MAX_BLOCK_BYTES = 2048
@@ -60,7 +65,7 @@ class Parser(BoardParser):
 def reply(_request: bytes, readings: Readings) -> bytes:
     fields = b"\r\nPID\t0xA389"
     for label, (quantity, counts_per_unit) in _LABELS.items():
-        for value in readings[quantity][:1]:
+        for value in readings.get(quantity, [])[:1]:
             count = b"%d" % to_count(value, counts_per_unit, -_MAX_COUNT, _MAX_COUNT)
             fields += b"\r\n%s\t%s" % (label, _NO_READING if math.isnan(value) else count)
     return block(fields)
@@ -72,5 +77,5 @@ BOARD = Board(
     parser=Parser,
     reply=reply,
     current_error=CurrentError(0.02, 0.004),
-    quantities=frozenset(quantity for quantity, _ in _LABELS.values()),
+    quantities=frozenset(quantity for quantity, _ in _LABELS.values() if isinstance(quantity, Quantity)),
 )

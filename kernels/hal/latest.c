@@ -18,11 +18,19 @@ static void store(hal_channels *channels, const hal_sample *sample)
     }
 }
 
+static void store_board_soc(hal_latest *latest, const hal_sample *sample)
+{
+    if (sample->count && sample->values[0] >= 0.0 && sample->values[0] <= 1.0)
+        latest->board_count = (hal_reading){sample->values[0], sample->time_s, 1};
+}
+
 void hal_latest_add(hal_latest *latest, const void *samples, size_t bytes)
 {
     for (size_t used = 0; used < bytes;) {
         const hal_sample *sample = (const hal_sample *)((const char *)samples + used);
-        if (sample->quantity != HAL_CURRENT)
+        if (sample->quantity == HAL_BOARD_SOC)
+            store_board_soc(latest, sample);
+        else if (sample->quantity != HAL_CURRENT)
             store(&latest->channels[sample->quantity], sample);
         else if (sample->count && isfinite(sample->values[0]))
             latest->currents[latest->current_count++] = (hal_current){sample->time_s, sample->values[0]};
@@ -96,6 +104,9 @@ int hal_latest_take(hal_latest *latest, double start_s, double now_s, int fused,
     }
     latest->mean_current_a = mean_current_a(latest, start_s, now_s);
     latest->current_age_s = latest->current_count ? now_s - latest->currents[latest->current_count - 1].time_s : NAN;
+    hal_reading *count = &latest->board_count;
+    latest->board_soc = count->fresh || now_s - count->time_s <= latest->voltage_timeout_s ? count->value : NAN;
+    count->fresh = 0;
     forget_currents_before(latest, now_s - LATE_VOLTAGE_S);
     return total;
 }

@@ -22,7 +22,8 @@ typedef struct {
     hal_current *currents;                 /* from a little before this tick */
     int current_count;
     double current_timeout_s, voltage_timeout_s;
-    double mean_current_a, current_age_s; /* as of the last take */
+    hal_reading board_count;
+    double mean_current_a, current_age_s, board_soc; /* as of the last take */
 } hal_latest;
 
 /* `currents` must have room for one more for each of the packed samples. Only finite values are kept. */

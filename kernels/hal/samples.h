@@ -3,6 +3,7 @@
 #include <stddef.h>
 
 enum { HAL_CURRENT, HAL_PACK_V, HAL_CELLS, HAL_TEMPERATURES, HAL_QUANTITIES }; /* in the order of `Quantity` */
+enum { HAL_BOARD_SOC = HAL_QUANTITIES };                                      /* and then of `Reported` */
 
 typedef struct {
     double time_s;

@@ -12,7 +12,7 @@ from hal.can_log import can_log_samples
 from hal.can_signals import SignalMap, SignalSpec
 from hal.dbc import Dbc
 from hal.errors import InputError
-from hal.interface import Quantity, Status
+from hal.interface import KINDS, Quantity, Reported, Status
 
 KONA_CSV = "captures/hyundai-kona/power-cycle-savvycan.csv.gz"
 
@@ -23,7 +23,7 @@ def capture(data, folder, number=0):
 
 
 def decode(log, signals):
-    status, samples = Status(""), {quantity: [] for quantity in Quantity}
+    status, samples = Status(""), {quantity: [] for quantity in KINDS}
     for sample in can_log_samples(log, [signals], status):
         samples[sample.quantity].append(sample)
     return samples, status
@@ -67,6 +67,7 @@ def test_the_orion_logs_give_their_known_values(data, number):
     assert expected["signals"]["HvBatteryCurrent"] == extent(samples[Quantity.CURRENT_A])
     assert expected["signals"]["HvBatteryVoltage"] == extent(samples[Quantity.PACK_V])
     assert expected["signals"]["HvBatteryTemp"] == extent(samples[Quantity.TEMPERATURES_C])
+    assert [sample.values for sample in samples[Reported.BOARD_SOC][-1:]] == [pytest.approx([0.83])]
     cells_v = {str(sample.first): sample.values[0] for sample in samples[Quantity.CELLS_V]}
     assert cells_v == pytest.approx(capture(data, "orion-bms2")[1]["x036_cell_V"])
     assert status.rejected == 0

@@ -22,7 +22,7 @@ def section(title):
 
 def test_every_column_has_a_row_and_every_row_a_column():
     first_cells = re.findall(r"^\|(.*?)\|", section("Columns"), re.MULTILINE)
-    assert names_in("".join(first_cells)) == {*OUT_COLUMNS, *bms.COLUMNS}
+    assert names_in("".join(first_cells)) == {*OUT_COLUMNS, *bms.COLUMNS, "board_soc"}
     assert set(CELL_COLUMNS) <= names_in(section("For each cell"))
     assert set(FIELDS) <= names_in(section("History"))
 

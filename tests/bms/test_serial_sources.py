@@ -2,7 +2,7 @@ import contextlib
 import math
 
 import pytest
-from boards import CELLS, CURRENT, PACK, SENSORS, latest
+from boards import CELLS, CURRENT, PACK, SENSORS, SOC, latest
 from running import bms, bms_process
 from wires import Wire, wait_for
 
@@ -28,10 +28,11 @@ def test_the_plant_plays_a_shunt_and_a_board_and_each_gives_its_part(tmp_path):
         )
         sources = open_devices(load_pack(path), MonotonicClock(20), stack).sources
         stack.enter_context(bms_process("plant", path, "--serial", shunt.ports[1], "--serial", board.ports[1]))
-        for source, quantities in zip(sources, [{CURRENT}, {PACK, CELLS, SENSORS}], strict=True):
+        for source, quantities in zip(sources, [{CURRENT, SOC}, {PACK, CELLS, SENSORS}], strict=True):
             samples += (new := wait_for(lambda source=source: source.read(math.inf)))
             assert {sample.quantity for sample in new} == quantities
     heard = latest(samples)
+    assert heard[SOC] == pytest.approx([0.8], abs=0.02)
     assert heard[CURRENT] == pytest.approx([2], abs=0.05)
     assert heard[CELLS] == pytest.approx([heard[PACK][0] / 4] * 4, abs=0.03)
 

@@ -4,9 +4,10 @@ import math
 
 from hal import line_protocol
 from hal.boards import BOARDS
-from hal.interface import Quantity, Sample, Status
+from hal.interface import Quantity, Reported, Sample, Status
 
 CURRENT, PACK, CELLS, SENSORS = Quantity
+SOC = Reported.BOARD_SOC
 READINGS = {CURRENT: [-42.5], PACK: [13.2], CELLS: [3.301, 3.293, 3.447, 3.159], SENSORS: [-5.0, 21.0]}
 
 

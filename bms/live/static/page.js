@@ -103,6 +103,8 @@ function showCharge() {
   Object.assign(byId("band").style, { left: within(low), width: within(high - low) });
   const advice = status.full_charge_wanted ? " A full charge would narrow this." : "";
   put("bounds", soc === null ? "The cells have not been read yet." : `${bounds(low, high)}, with ${kilo(status.energy_wh, "Wh")} left.${advice}`);
+  byId("board-soc").hidden = status.board_soc === null;
+  put("board-soc", `The board's own count is ${percent(status.board_soc)}.`);
 }
 
 function showPack() {

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from boards import CELLS, CURRENT, PACK, SENSORS, latest, parse
+from boards import CELLS, CURRENT, PACK, SENSORS, SOC, latest, parse
 
 QUANTITIES = {
     **{"pack_V": PACK, "cells_mV": CELLS, "temps_C": SENSORS},
@@ -20,6 +20,8 @@ def test_every_captured_reply_decodes(data, protocol, count):
         for key, value in capture["expected"].items():
             if key == "cells_mV":
                 expected[CELLS] = [cell_mv / 1000 or None for cell_mv in value]
+            elif key == "soc_pct":
+                expected[SOC] = [round(value / 100, 6)]
             elif key == "temps_C" and value:
                 expected[SENSORS] = value[protocol == "jk" :]  # JK's first is on its switches.
             elif key in QUANTITIES and key != "temps_C":
@@ -40,4 +42,6 @@ def test_every_vedirect_dump_decodes(data, number, caplog):
         counts = [round(1000 * sample.values[0]) for sample in samples if sample.quantity is quantity]
         assert (len(counts), counts[0]) == (expected["blocks_with_I"], int(expected["first_good"][label]))
         assert [min(counts), max(counts)] == expected["ranges_raw"][label]
+    counts = [round(1000 * sample.values[0]) for sample in samples if sample.quantity is SOC]
+    assert ([min(counts), max(counts)] if counts else None) == expected["ranges_raw"].get("SOC")
     assert caplog.text.count("solar charger") == ("PPV" in expected["first_good"])

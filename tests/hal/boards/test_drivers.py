@@ -5,7 +5,7 @@ import dataclasses
 
 import pytest
 import serial
-from boards import CURRENT, PACK, READINGS, SENSORS, as_given_by, latest, traffic
+from boards import CURRENT, PACK, READINGS, SENSORS, SOC, as_given_by, latest, traffic
 from wires import Wire, wait_for
 
 from hal.boards import BOARDS
@@ -57,6 +57,15 @@ def test_a_driver_reads_its_emulator(cable, protocol):
             wait_for(lambda: driver.status.problem)
             cable.plug()
             check({**READINGS, CURRENT: [7.5]})
+
+
+@pytest.mark.parametrize("protocol", BOARDS)
+def test_a_driver_reads_the_boards_soc(cable, protocol):
+    with driver_on(cable, protocol) as driver:
+        cable.inject(0, traffic(protocol, {**READINGS, SOC: [0.62]}))
+        samples = []
+        wait_for(lambda: samples.extend(driver.read(float("inf"))) or SOC in latest(samples))
+    assert latest(samples)[SOC] == [0.62]
 
 
 @pytest.mark.parametrize("protocol", READ_REQUESTS)
