@@ -77,7 +77,7 @@ def test_an_inverter_that_ignores_the_limit_is_warned(current_a, ignored):
     rig.pack.limits = PackLimits(charge_a=5, expect_obeyed=True)
     rig.runtime = Runtime(rig.pack)
     assert (Alarm.GENERAL in reports_of(rig, 100)[-1].warnings) == ignored
-    assert ("limit_ignored" in rig.estimator.estimate.faults) == ignored
+    assert ("limit_ignored" in rig.runtime.estimator.estimate.faults) == ignored
 
 
 def test_the_charge_voltage_does_not_lead_on_a_charger_that_ignores_the_current_limit():
@@ -188,4 +188,4 @@ def test_an_output_that_cannot_work_is_refused(tmp_path, capsys, output, complai
 
 def test_a_board_that_sends_the_inverters_ids_cannot_share_its_bus(capsys):
     assert bms("run", "orion-bms2", "--can", "socketcan:can0", "--inverter", "victron") == 2
-    assert "sends 0x356" in capsys.readouterr().err
+    assert "sends 0x355" in capsys.readouterr().err
