@@ -23,7 +23,10 @@ def urban_drive() -> tuple[Floats, str]:
         return current_a, "PyBaMM's UDDS current"
     swings = np.convolve(np.random.default_rng(0).laplace(size=1379), np.hanning(10), "valid")
     swings -= swings.mean()
-    return 0.6 + swings * 7.5 / swings.max(), "a seeded stand-in for the UDDS current (the schedule was not found)"
+    current_a = 0.6 + swings * 7.5 / swings.max()
+    # It starts where the cell is fullest: a car cannot regain more charge than it has spent.
+    current_a = np.roll(current_a, -1 - current_a.cumsum().argmin())
+    return current_a, "a seeded stand-in for the UDDS current (the schedule was not found)"
 
 
 def _published_a(name: str) -> Floats | None:
