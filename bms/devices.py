@@ -13,6 +13,11 @@ from bms.injection import Scenario
 from bms.inverters.setup import check_inverter
 from bms.model import CellString
 from bms.pack import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
+from bms.plant.battery import Battery
+from bms.plant.charger import Charger
+from bms.plant.house import House, HouseSpec
+from bms.plant.settings import Virtual
+from bms.plant.sun import Sun, SunSpec
 from bms.ticks import Assembler
 from hal.can_link import CanLink
 from hal.can_log import can_log_samples
@@ -25,7 +30,7 @@ from hal.load import Load
 from hal.nissan_leaf import LeafMap
 from hal.replay import ReplaySource, table_samples
 from hal.serial_link import SerialLink
-from hal.virtual import VirtualPack
+from hal.virtual import Demand, VirtualPack
 
 Opened = TypeVar("Opened", bound=Source)
 
@@ -147,7 +152,7 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
     """The pack as its sensors show it, and as it truly is."""
     spec = pack.virtual
     # Separate streams, so that a change of sensors leaves the cells and the load as they were.
-    cell_random, load_random, sensor_random = np.random.default_rng(spec.seed).spawn(3)
+    cell_random, load_random, sensor_random, joint_random = np.random.default_rng(spec.seed).spawn(4)
     soc_z, capacity_z, resistance_z = np.clip(cell_random.standard_normal((3, pack.series)), -3, 3)
     cell = pack.load_virtual_cell().scaled(pack.parallel)
     capacity_scale = spec.capacity_scale * (1 + spec.capacity_spread * capacity_z)
@@ -167,9 +172,10 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
             "its lithium; lower `lam_n` and `lam_p`, or raise `lli`"
         )
     silence_s = max(_LEAST_SILENCE_S, _MISSED_FRAMES * max(pack.period_s, pack.output.period_s))
+    battery = Battery(plant, _joints_ohm(pack, joint_random), spec.balancer, spec.site)
     sensed = VirtualPack(
-        plant,
-        Load(spec.load, cell.capacity_ah, load_random),
+        battery,
+        _demand(spec, battery, cell.capacity_ah, load_random),
         {quantity: getattr(spec, quantity.value) for quantity in Quantity},
         sensor_random,
         step_s=virtual_step_s(pack),
@@ -178,6 +184,25 @@ def make_virtual_pack(pack: Pack, temperature_count: int = 0) -> tuple[VirtualPa
         follower=Follower(spec.load.lag_s, silence_s) if spec.load.obeys_limits else None,
     )
     return sensed, plant
+
+
+def _joints_ohm(pack: Pack, random: "np.random.Generator") -> Floats:
+    spec = pack.virtual
+    joints_ohm = spec.busbar_ohm * (1 + spec.busbar_spread * np.clip(random.standard_normal(pack.series), -3, 3))
+    for link in spec.link:
+        joints_ohm[link.cell - 1] += link.ohm
+    return joints_ohm
+
+
+def _demand(spec: Virtual, battery: Battery, capacity_ah: float, random: "np.random.Generator") -> Demand:
+    sun_random, house_random = random.spawn(2)
+    sun, house = Sun(spec.sun or SunSpec(), spec.site, sun_random), House(spec.house or HouseSpec(), house_random)
+
+    def home_a(time_s: float) -> float:
+        return (house.power_w(time_s) - sun.power_w(time_s)) / battery.pack_v
+
+    load = Load(spec.load, capacity_ah, random, home_a if spec.load.profile == "solar" else None)
+    return Charger(spec.charger, load, battery, capacity_ah) if spec.charger else load
 
 
 def _wear(pack: Pack, key: str) -> Floats:

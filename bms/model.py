@@ -1,5 +1,7 @@
 """Runs the cell model open loop: one cell through a log, or a string of cells as a virtual pack."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -107,6 +109,7 @@ class CellString:
         ageing: float = 1.0,
     ) -> None:
         self.ambient_c = ambient_c
+        self.warmth_k = 0.0  # of the day and the season, on top of `ambient_c`
         self._model = compile_model(cell, setting)
         self._cells = rested_cells(cell.model, soc, ambient_c)
         cells = self._cells.array
@@ -116,11 +119,23 @@ class CellString:
         scale_amounts(self._model, self._cells, *left)
         self.step(0.0, 0.0)
 
-    def step(self, dt_s: float, current_a: float) -> None:
-        step = len(self._cells.array), dt_s, current_a, self.ambient_c
+    def step(self, dt_s: float, current_a: float, balancing_a: Floats | None = None) -> None:
+        """`balancing_a` leaves each cell besides the string's current."""
+        if balancing_a is None:
+            self._step(0, len(self._cells.array), dt_s, current_a)
+            return
+        first = 0
+        for own_a, neighbours in itertools.groupby(balancing_a.tolist()):
+            count = len(list(neighbours))
+            self._step(first, count, dt_s, current_a + own_a)
+            first += count
+
+    def _step(self, first: int, count: int, dt_s: float, current_a: float) -> None:
+        cells, step = self._cells.c + first, (count, dt_s, current_a, self.ambient_c + self.warmth_k)
         if not self.dfn:
-            lib.bms_cells_step(self._model.c, self._cells.c, *step)
-        elif number := lib.bms_dfn_cells_step(self.dfn.model.c, self._cells.c, self.dfn.interiors.c, *step):
+            lib.bms_cells_step(self._model.c, cells, *step)
+        elif stopped := lib.bms_dfn_cells_step(self.dfn.model.c, cells, self.dfn.interiors.c + first, *step):
+            number = first + stopped
             ending, cell = ENDINGS[self.dfn.interiors.c[number - 1].ending], self._cells.c[number - 1]
             raise InputError(
                 f"the virtual pack has ended: cell {number} cannot carry {current_a:.4g} A ({ending}; it was last "

@@ -158,12 +158,7 @@ class Pack(_Table, kw_only=True, dict=True):
         self.path = Path()  # Not a key: `load_pack` sets it.
         if self.estimator not in ESTIMATORS:
             raise ValueError(f"estimator: `{self.estimator}` is unknown; use one of: {', '.join(ESTIMATORS)}")
-        for index, aged in enumerate(self.virtual.aged):
-            if (number := max(aged.cell_numbers)) > self.series:
-                raise ValueError(f"virtual.aged[{index}].cell_numbers: has {number}; give 1 to {self.series}")
-        for index, injection in enumerate(self.virtual.fault):
-            if injection.index >= self.series:
-                raise ValueError(f"virtual.fault[{index}].cell: is {injection.cell}; give 1 to {self.series}")
+        self.virtual.check_cells(self.series)
         claimed = [name for source in self.sources for name in source.use or ()]
         for name in claimed:
             if claimed.count(name) > 1:

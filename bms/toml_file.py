@@ -55,6 +55,10 @@ def parse(text: str, kind: type[T], origin: str, newest_version: int) -> T:
     version = document.get("version")
     if isinstance(version, int) and version > newest_version:
         raise InputError(f"{origin}: version {version} is newer than this release reads; upgrade bms-runtime")
+    return convert(document, kind, origin)
+
+
+def convert(document: dict[str, Any], kind: type[T], origin: str) -> T:
     for key in _keys_not_finite(document):
         raise InputError(f"{origin}: {key}: not a finite number; give one")
     try:

@@ -7,9 +7,15 @@ from msgspec import Meta
 
 from bms.dfn import MOST_AGEING
 from bms.injection import Injection
+from bms.plant.balancer import Balancer
+from bms.plant.charger import ChargerSpec
+from bms.plant.house import HouseSpec
+from bms.plant.site import Site
+from bms.plant.sun import SunSpec
+from bms.sections import Section
 from hal.interface import MAX_CHANNELS
 from hal.load import LoadSpec
-from hal.virtual import SensorSpec
+from hal.sensor import SensorSpec
 
 Count = Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
 Spread = Annotated[float, Meta(ge=0, le=0.3)]
@@ -25,6 +31,13 @@ class AgedCells(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     lam_n: Loss | None = None
     lam_p: Loss | None = None
     added_ohm: AddedOhm | None = None
+
+
+class Link(Section, frozen=True, kw_only=True):
+    """A cable between two cells, inside the reading of one."""
+
+    cell: Count
+    ohm: AddedOhm
 
 
 class Virtual(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -44,10 +57,18 @@ class Virtual(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     lam_p: Loss = 0.0
     added_ohm: AddedOhm = 0.0
     aged: list[AgedCells] = []
+    busbar_ohm: AddedOhm = 0.0
+    busbar_spread: Spread = 0.25
+    link: list[Link] = []
+    balancer: Balancer | None = None
     fault: list[Injection] = []
     ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0
     temperature_sensors: Count = 1
     load: LoadSpec = LoadSpec()
+    site: Site = Site()
+    sun: SunSpec | None = None
+    house: HouseSpec | None = None
+    charger: ChargerSpec | None = None
     current: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
     pack_voltage: SensorSpec = SensorSpec(noise=0.01, resolution=0.01)
     cells: SensorSpec = SensorSpec(noise=0.001, resolution=0.001)
@@ -56,3 +77,15 @@ class Virtual(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.ageing is not None and self.model != "dfn":
             raise ValueError('only the DFN ages by use; add model = "dfn", or remove `ageing`')
+        if (self.sun or self.house) and self.load.profile != "solar":
+            raise ValueError('`sun` and `house` are for a home; set profile = "solar" in `load`, or remove them')
+
+    def check_cells(self, series: int) -> None:
+        """That each cell which it names exists."""
+        for index, aged in enumerate(self.aged):
+            if (number := max(aged.cell_numbers)) > series:
+                raise ValueError(f"virtual.aged[{index}].cell_numbers: has {number}; give 1 to {series}")
+        for key in ("fault", "link"):
+            for index, each in enumerate(getattr(self, key)):
+                if (each.cell or 1) > series:
+                    raise ValueError(f"virtual.{key}[{index}].cell: is {each.cell}; give 1 to {series}")
