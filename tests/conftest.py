@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import patience
 import pytest
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -11,3 +12,8 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the reference data folder ../shared/data is absent")
     return DATA
+
+
+@pytest.fixture(autouse=True)
+def patient_product(monkeypatch):
+    patience.lengthen(monkeypatch.setattr)

@@ -10,11 +10,10 @@ import pytest
 from can_packs import example_map, frame, readings
 from msgspec.structs import replace
 from running import bms, read_csv
-from wires import wait_for
+from wires import FakeClock, wait_for
 
 from bms.devices import make_assembler, open_devices
 from bms.pack import load_pack
-from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample, Status
 
@@ -42,7 +41,7 @@ def test_each_example_reads_the_plant_over_a_bus(tmp_path, name):
     bus, path = f"virtual:{name}", tmp_path / "pack.toml"
     text = load_pack(name).path.read_text().replace("socketcan:can0", bus).replace("settle_s = 3", "settle_s = 0")
     path.write_text(text + LOAD)
-    pack, clock = load_pack(path), MonotonicClock()
+    pack, clock = load_pack(path), FakeClock()
     assembler = make_assembler(pack)
     with contextlib.ExitStack() as stack:
         [link] = open_devices(pack, clock, stack).sources

@@ -15,6 +15,13 @@ HEAD = 'version = 1\ncell = "lg-m50"\nseries = 4\n'
 SOURCE = '[[source]]\ntype = "serial"\nport = "{}"\nprotocol = "{}"\n'
 
 
+def read_at_least(source, count):
+    """A read may fall between the samples of one answer."""
+    samples = []
+    wait_for(lambda: samples.extend(source.read(math.inf)) or len(samples) >= count)
+    return samples
+
+
 def test_the_plant_plays_a_shunt_and_a_board_and_each_gives_its_part(tmp_path):
     path, samples = tmp_path / "pack.toml", []
     with contextlib.ExitStack() as stack:
@@ -29,7 +36,7 @@ def test_the_plant_plays_a_shunt_and_a_board_and_each_gives_its_part(tmp_path):
         sources = open_devices(load_pack(path), MonotonicClock(20), stack).sources
         stack.enter_context(bms_process("plant", path, "--serial", shunt.ports[1], "--serial", board.ports[1]))
         for source, quantities in zip(sources, [{CURRENT, SOC}, {PACK, CELLS, SENSORS}], strict=True):
-            samples += (new := wait_for(lambda source=source: source.read(math.inf)))
+            samples += (new := read_at_least(source, len(quantities)))
             assert {sample.quantity for sample in new} == quantities
     heard = latest(samples)
     assert heard[SOC] == pytest.approx([0.8], abs=0.02)

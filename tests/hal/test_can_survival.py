@@ -59,9 +59,12 @@ def link(adapter):
         yield made
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr("hal.can_link._FIRST_SILENCE_S", 0.05)
+@pytest.fixture(autouse=True)
+def silence(monkeypatch):
+    """The clock by which a link judges silence. It stands still until a test sleeps on it."""
+    clock = FakeClock()
+    monkeypatch.setattr("hal.can_link.time", SimpleNamespace(monotonic=clock.now_s))
+    return clock
 
 
 @pytest.fixture
@@ -135,8 +138,9 @@ def test_a_flood_of_mapped_frames_is_bounded(adapter, monkeypatch):
         assert readings(link).count([2.0]) == link.status.received
 
 
-def test_a_silent_usb_adapter_is_reopened(impatient, adapter):
+def test_a_silent_usb_adapter_is_reopened(silence, adapter):
     with contextlib.closing(CanLink("pcan:stand-in", FakeClock(), [ECHO])) as link:
+        silence.sleep(10)
         wait_for(lambda: adapter.openings > 1)
         adapter.incoming.put(can.Message(data=b"\1"))
         assert readings(link) == [[1]]
@@ -151,10 +155,13 @@ def test_a_damaged_slcan_line_costs_only_itself(slcan, line, caplog):
     assert not caplog.text
 
 
-def test_a_silent_slcan_adapter_has_its_controller_restarted(impatient, slcan, caplog):
+def test_a_silent_slcan_adapter_has_its_controller_restarted(silence, slcan, caplog):
     slcan.give(b"\rt123107\r")
+    assert readings(slcan.link) == [[7]]
+    silence.sleep(10)
     wait_for(lambda: "gone silent" in caplog.text)
-    assert wait_for(lambda: b"O\r" in slcan.written())
+    written = bytearray()
+    assert wait_for(lambda: written.extend(slcan.written()) or b"O\r" in written)
     assert "lost" not in caplog.text
 
 

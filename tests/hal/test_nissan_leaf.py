@@ -6,13 +6,13 @@ import struct
 import can
 import pytest
 from can_packs import example_map, frame, readings
-from wires import wait_for
+from patience import PATIENCE_S
+from wires import FakeClock, wait_for
 
 from bms.devices import open_devices, signal_map
 from bms.pack import load_pack
 from bms.ticks import Assembler
 from hal import isotp
-from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample, Status
 from hal.nissan_leaf import ANSWER_ID, REQUEST_ID, LeafSpec
@@ -54,7 +54,7 @@ def test_it_leaves_a_sleeping_battery_alone_and_gives_way_to_another_tool():
 
 
 def test_it_polls_a_battery_over_a_bus():
-    pack, clock, heard = load_pack(LEAF), MonotonicClock(), []
+    pack, clock, heard = load_pack(LEAF), FakeClock(), []
     pack.sources[0].bus, pack.sources[0].leaf = "virtual:leaf", LeafSpec(poll=True)
     with can.Bus("leaf", "virtual") as battery, contextlib.ExitStack() as stack:
         [link] = open_devices(pack, clock, stack).sources
@@ -63,7 +63,7 @@ def test_it_polls_a_battery_over_a_bus():
             for one in frames:
                 battery.send(can.Message(arbitration_id=one.can_id, data=one.data, is_extended_id=False))
             if reply:
-                request = battery.recv(30)
+                request = battery.recv(PATIENCE_S)
                 assert (request.arbitration_id, request.data.hex()) == (REQUEST_ID, reply)
         wait_for(lambda: heard.extend(link.read(clock.now_s())) or len(heard) == 3)
     assert heard[-1].values == pytest.approx([mv / 1000 for mv in range(4000, 4096)])

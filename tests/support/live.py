@@ -3,11 +3,11 @@
 import contextlib
 import http.client
 import json
-import time
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 from looping import Rig
+from patience import PATIENCE_S
 
 from bms.live.status import Board
 from bms.live.web import Web
@@ -40,7 +40,7 @@ def served(board, results=(), **settings):
 
 
 def fetch(url, path, method="GET", **headers):
-    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=10)) as connection:
+    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=PATIENCE_S)) as connection:
         connection.request(method, path, headers=headers)
         reply = connection.getresponse()
         reply.body = reply.read()
@@ -52,11 +52,3 @@ def strict_json(text):
         raise ValueError(constant)
 
     return json.loads(text, parse_constant=refuse)
-
-
-def eventually(condition, timeout_s=15.0):
-    ends_s = time.monotonic() + timeout_s
-    while not (outcome := condition()):
-        assert time.monotonic() < ends_s, "it never happened"
-        time.sleep(0.01)
-    return outcome

@@ -9,7 +9,7 @@ import subprocess
 
 import paho.mqtt.client as paho
 import pytest
-from live import eventually
+from wires import wait_for
 
 
 def free_port():
@@ -37,10 +37,10 @@ class Mosquitto:
             self.client.on_message = lambda _client, _data, message: self.messages.append(message)
             self.client.on_subscribe = lambda *_: subscribed.append(True)
             try:
-                eventually(self._connects)
+                wait_for(self._connects)
                 self.client.subscribe("#")
                 self.client.loop_start()
-                eventually(lambda: subscribed)
+                wait_for(lambda: subscribed)
                 yield self
             finally:
                 self.client.disconnect()

@@ -8,6 +8,8 @@ import time
 import tty
 from pathlib import Path
 
+from patience import PATIENCE_S
+
 SLCAN_OPTIONS = {"sleep_after_open": 0}
 
 
@@ -71,7 +73,19 @@ class FakeClock:
         self.time_s += duration_s
 
 
-def wait_for(condition, patience_s: float = 30.0):
+class ScriptedClock(FakeClock):
+    """Calls `script` with the time since its start whenever the loop sleeps. No time passes while that runs."""
+
+    def __init__(self, script):
+        super().__init__(0.0)
+        self._script = script
+
+    def sleep(self, duration_s):
+        self._script(self.time_s)
+        super().sleep(duration_s)
+
+
+def wait_for(condition, patience_s: float = PATIENCE_S):
     """The condition's first true value. The limit only ends a hang."""
     give_up_s = time.monotonic() + patience_s
     while not (value := condition()):

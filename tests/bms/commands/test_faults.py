@@ -2,10 +2,13 @@
 
 import csv
 import json
+import signal
+import time
 
 import pytest
-from running import VIRTUAL_PACK, bms, bms_process
-from wires import wait_for
+from patience import PATIENCE_S
+from running import VIRTUAL_PACK, bms
+from wires import FakeClock, ScriptedClock, wait_for
 
 from bms.faults import FAULTS, FaultEvent
 from bms.loop import Result
@@ -30,27 +33,36 @@ def pack(tmp_path):
 
 def test_a_latched_fault_survives_a_restart_until_it_is_cleared(pack, tmp_path, capsys):
     state, out = tmp_path / "state", tmp_path / "out.csv"
-    assert bms("run", pack, "--state", state, "--duration", 10, "--speed", 25, "--quiet") == 0
+    assert bms("run", pack, "--state", state, "--duration", 10, "--quiet", clock=FakeClock()) == 0
     assert json.loads((state / "events.jsonl").read_text())["fault"] == "discharge_over_current"
     assert bms("faults", "--state", state) == 0
     assert "discharge over current: discharging at 5.0 A" in capsys.readouterr().out
     for clears in (False, True):
         assert bms("faults", "--state", state, *["--clear"] * clears) == 0
-        assert bms("run", pack, "--state", state, "--duration", 0.5, "--speed", 5, "--quiet", "--out", out) == 0
+        assert bms("run", pack, "--state", state, "--duration", 0.5, "--quiet", "--out", out, clock=FakeClock()) == 0
         assert {row["faults"] for row in rows_of(out)} == {"" if clears else "discharge_over_current"}
         assert bool(StateStore(state).latched()) != clears
 
 
-def test_a_clear_reaches_a_running_loop_and_its_recording(pack, tmp_path):
+def test_a_clear_reaches_a_running_loop_and_its_recording(pack, tmp_path, caplog):
     store, live, replayed = StateStore(tmp_path / "state"), tmp_path / "live.csv", tmp_path / "replayed.csv"
     pack.write_text(pack.read_text().replace("until_s = 6", "until_s = 4"))
-    flags = "--state", store.path.parent, "--speed", 10, "--quiet", "--out", live, "--record", tmp_path / "a.rec"
-    with bms_process("run", pack, *flags) as process:
-        wait_for(lambda: store.path.exists() and store.latched())
-        assert bms("faults", "--state", store.path.parent, "--clear") == 0
-        wait_for(lambda: not store.latched())
-        process.terminate()
-        assert "discharge over current: cleared" in process.communicate()[1]
+    asked = []
+
+    def clear_after_the_surge(time_s):
+        if time_s > 6 and not asked:
+            wait_for(lambda: store.path.exists() and store.latched())
+            asked.append(bms("faults", "--state", store.path.parent, "--clear"))
+            wait_for(lambda: not store.clear_request.pending)
+        elif asked and store.latched():
+            time.sleep(0.1)  # The clearing is saved on a thread, while the loop goes on at its real pace.
+        elif asked:
+            signal.raise_signal(signal.SIGTERM)
+
+    flags = "--state", store.path.parent, "--quiet", "--out", live, "--record", tmp_path / "a.rec"
+    assert bms("run", pack, *flags, "--duration", PATIENCE_S, clock=ScriptedClock(clear_after_the_surge)) == 0
+    assert asked == [0] and not store.latched()
+    assert "discharge over current: cleared" in caplog.text
     assert bms("replay", tmp_path / "a.rec", "--out", replayed, "--events", tmp_path / "events.jsonl") == 0
     assert replayed.read_text() == live.read_text()
     assert (tmp_path / "events.jsonl").read_text() == store.events_path.read_text()

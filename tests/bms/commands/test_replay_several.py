@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from patience import PATIENCE_S
 from wires import wait_for
 
 from bms.cli import main
@@ -72,7 +73,7 @@ def two_at_work(folder):
 def test_ctrl_c_ends_jobs_that_run_at_once_and_leaves_no_file(tmp_path):
     with two_at_work(tmp_path) as (process, out):
         os.killpg(process.pid, signal.SIGINT)
-        assert process.communicate(timeout=30)[0] == b""  # The pipe ends only when every worker has.
+        assert process.communicate(timeout=PATIENCE_S)[0] == b""  # The pipe ends only when every worker has.
         assert process.returncode == 130
         assert not list(out.iterdir())
 
@@ -80,5 +81,5 @@ def test_ctrl_c_ends_jobs_that_run_at_once_and_leaves_no_file(tmp_path):
 def test_workers_do_not_outlive_a_killed_parent(tmp_path):
     with two_at_work(tmp_path) as (process, out):
         process.kill()
-        process.communicate(timeout=30)
+        process.communicate(timeout=PATIENCE_S)
         assert not list(out.glob("*.csv"))

@@ -10,6 +10,7 @@ from made_logs import block, drive, made_log, save
 from msgspec.structs import replace
 from pages import HOSTILE, drawn, text_of
 from running import VIRTUAL_PACK, bms
+from wires import FakeClock
 
 from bms.cell import load_cell
 from bms.estimator import ESTIMATORS, Estimator
@@ -136,7 +137,7 @@ def test_a_can_log_gives_the_figures_of_replay(data, out, capsys):
 
 def test_a_recording_needs_no_cell(tmp_path, out):
     (tmp_path / "pack.toml").write_text(VIRTUAL_PACK)
-    assert bms("run", tmp_path / "pack.toml", "--duration", 3, "--speed", 100, "--record", tmp_path / "run.rec") == 0
+    assert bms("run", tmp_path / "pack.toml", "--duration", 3, "--record", tmp_path / "run.rec", clock=FakeClock()) == 0
     text = report(out, tmp_path / "run.rec")
     assert "4 cells in series" in text
     assert all(words in text for words in ("Highest temperature", "modelled", "is expected to run out first"))

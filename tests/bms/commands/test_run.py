@@ -7,8 +7,9 @@ import signal
 import can
 import cantools
 import pytest
+from patience import PATIENCE_S
 from running import VIRTUAL_PACK, bms, bms_process, read_csv
-from wires import SLCAN_OPTIONS, Wire, wait_for
+from wires import SLCAN_OPTIONS, FakeClock, Wire, wait_for
 
 from bms.storage.recording import Recording
 
@@ -64,7 +65,7 @@ def test_hardware_in_the_loop_and_its_recording(tmp_path, capsys, wiring):
             with bms_process("plant", pack, *links, "--out", tmp_path / "truth.csv") as plant:
                 wait_for(lambda: hear(client)["state"] == "running")
                 first = heard["counter"]
-                wait_for(lambda: (hear(client)["counter"] - first) % 256 >= 15)
+                wait_for(lambda: (hear(client)["counter"] - first) % 256 >= 15 and len(heard["cells"]) >= 8)
                 runtime.send_signal(signal.SIGTERM)
                 plant.send_signal(signal.SIGINT)
                 wait_for(lambda: hear(client)["state"] == "stopped")
@@ -103,7 +104,7 @@ def test_piped_it_prints_plain_lines_and_saves_on_sigterm(tmp_path):
 def test_a_run_that_only_prints_ends_with_its_reader(flags, status):
     with bms_process("run", *flags) as runtime:
         runtime.stdout.close()
-        assert (runtime.wait(30), runtime.stderr.read()) == (status, "")
+        assert (runtime.wait(PATIENCE_S), runtime.stderr.read()) == (status, "")
 
 
 def test_on_a_terminal_it_redraws_a_screen(monkeypatch):
@@ -122,7 +123,7 @@ def test_a_log_plays_live_until_it_ends(tmp_path):
     (tmp_path / "log.csv").write_text("time_s,current_a,voltage_v\n5,1,15.2\n5.2,2,15.1\n")
     table = 'type = "table"\nlog = "log.csv"\nuse = ["current", "pack_voltage"]'
     (tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace('type = "virtual"', table))
-    assert bms("run", tmp_path / "pack.toml", "--quiet", "--out", tmp_path / "out.csv") == 0
+    assert bms("run", tmp_path / "pack.toml", "--quiet", "--out", tmp_path / "out.csv", clock=FakeClock()) == 0
     last = read_csv(tmp_path / "out.csv")[-1]
     assert (last["voltage_v"], last["ready"]) == (15.1, 1)
 

@@ -1,18 +1,17 @@
-import contextlib
 import math
 import os
-import threading
 from types import SimpleNamespace
 
 import can
 import numpy as np
 import pytest
 from running import VIRTUAL_PACK, bms
-from wires import FakeClock, Wire
+from wires import FakeClock, ScriptedClock, Wire, wait_for
 
 from bms.commissioning import access
 from bms.commissioning.diagnosis import signal_findings
-from bms.commissioning.listening import listen
+from bms.commissioning.listening import Traffic, listen
+from bms.devices import open_devices
 from bms.pack import VirtualSource, load_pack
 from hal import line_protocol
 from hal.interface import Quantity, Sample, Status
@@ -118,51 +117,54 @@ def test_a_signal_that_never_comes_stops_or_is_too_slow():
     assert "raise `current_timeout_s`" in findings(current_only_when(lambda t: round(2 * t) % 16 == 0), duration_s=9)[0]
 
 
-@contextlib.contextmanager
-def repeating(action):
-    def repeat():
-        while not done.wait(0.01):
-            action()
-
-    done, thread = threading.Event(), threading.Thread(target=repeat)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
-def check(tmp_path, capsys, text, *flags):
+def check(tmp_path, capsys, text, *flags, meanwhile=lambda time_s: None):
     (pack := tmp_path / "pack.toml").write_text(text)
-    status = bms("check", pack, *flags)
+    status = bms("check", pack, *flags, clock=ScriptedClock(meanwhile))
     return status, "".join(capsys.readouterr())
 
 
 def test_a_good_pack_shows_each_signal_and_nothing_is_published(tmp_path, capsys):
     text = VIRTUAL_PACK + '[output]\ncan = "virtual:check"\ninverter = "victron"\n'
     with can.Bus("check", "virtual", ignore_config=True) as bus:
-        status, out = check(tmp_path, capsys, text, "--speed", 100)
+        status, out = check(tmp_path, capsys, text)
         assert (status, bus.recv(0)) == (0, None)
     rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line}
     assert rows["cells"][:3] == ["4", "10", "Hz"] and rows["temperatures"][:3] == ["1", "1", "Hz"]
     assert float(rows["cells"][3]) <= 0.1 and rows["No"][0] == "problems"
 
 
-def test_a_silent_bus_is_told_from_one_with_other_frames(tmp_path, capsys):
+def test_a_silent_bus_is_told_from_one_with_other_frames(tmp_path, capsys, monkeypatch):
     text = HEAD + CAN_SOURCE.format("virtual:quiet")
     status, out = check(tmp_path, capsys, text, "--duration", 0.1)
     assert status == 1 and "virtual:quiet is silent" in out and "120 ohm" in out
-    message = can.Message(arbitration_id=0x123, is_extended_id=False)
-    with can.Bus("quiet", "virtual", ignore_config=True) as bus, repeating(lambda: bus.send(message)):
-        status, out = check(tmp_path, capsys, text, "--duration", 0.3)
+    traffic = Traffic()
+    monkeypatch.setattr("bms.commands.check.Traffic", lambda: traffic)
+
+    def send(_):
+        bus.send(can.Message(arbitration_id=0x123, is_extended_id=False))
+        wait_for(lambda: traffic.can_ids)
+
+    with can.Bus("quiet", "virtual", ignore_config=True) as bus:
+        status, out = check(tmp_path, capsys, text, "--duration", 0.3, meanwhile=send)
     assert status == 1 and "carries 0x123" in out
 
 
-def test_too_many_cells_on_a_real_port(tmp_path, capsys):
+def test_too_many_cells_on_a_real_port(tmp_path, capsys, monkeypatch):
     [line] = line_protocol.encode([Sample(0, quantity, values) for quantity, values in board(0, count=5).items()])
-    with Wire(tmp_path) as cable, repeating(lambda: cable.inject(0, line)):
-        status, out = check(tmp_path, capsys, f'{HEAD}type = "serial"\nport = "{cable.ports[0]}"', "--duration", 0.3)
+    opened = []
+    monkeypatch.setattr(
+        "bms.commands.check.open_devices", lambda *args: opened.append(open_devices(*args)) or opened[0]
+    )
+
+    def send(_):
+        [port] = opened[0].statuses
+        before = port.received
+        cable.inject(0, line)
+        wait_for(lambda: port.received > before)
+
+    with Wire(tmp_path) as cable:
+        text = f'{HEAD}type = "serial"\nport = "{cable.ports[0]}"'
+        status, out = check(tmp_path, capsys, text, "--duration", 0.3, meanwhile=send)
     assert status == 1 and "set series = 5" in out
 
 

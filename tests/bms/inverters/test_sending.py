@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from looping import Rig
 from running import VIRTUAL_PACK, bms
-from wires import wait_for
+from wires import ScriptedClock, wait_for
 
 from bms.injection import Injection
 from bms.inverters.alarms import Alarm
@@ -17,7 +17,7 @@ from bms.inverters.charge_voltage import ChargeVoltage
 from bms.inverters.pylontech import Pylontech
 from bms.inverters.sender import Sender
 from bms.inverters.settings import InverterSettings
-from bms.inverters.setup import make_reporter
+from bms.inverters.setup import make_reporter, make_sender
 from bms.pack_limits import PackLimits
 from bms.runtime import Runtime
 from hal.load import LoadSpec
@@ -148,12 +148,28 @@ def test_a_trip_does_not_wait_for_the_period():
 
 
 @pytest.mark.parametrize(("dialect", "own_frames"), [("pylontech", True), ("sma", False)])
-def test_run_sends_limits_and_withdraws_them_at_the_end(tmp_path, dialect, own_frames):
+def test_run_sends_limits_and_withdraws_them_at_the_end(tmp_path, monkeypatch, dialect, own_frames):
     (pack := tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace("= 4", "= 14"))
+    frames = []
+
+    def heard():
+        frames.extend(SimpleNamespace(can_id=m.arbitration_id, data=m.data) for m in iter(lambda: bus.recv(0), None))
+        return limits_in(frames)
+
+    def await_the_sender(time_s):
+        if time_s > 4:
+            wait_for(lambda: min(heard()[-1][1:3]) > 0 and heard()[-1][0] == 587)
+
+    def started(*args):
+        sender = make_sender(*args)
+        wait_for(heard)
+        return sender
+
+    monkeypatch.setattr("bms.commands.run.make_sender", started)
     with can.Bus(tmp_path.name, "virtual", ignore_config=True) as bus:
-        flags = ["--can", f"virtual:{tmp_path.name}", "--inverter", dialect, "--duration", 5, "--speed", 10]
-        assert bms("run", pack, "--quiet", *flags) == 0
-        frames = [SimpleNamespace(can_id=m.arbitration_id, data=m.data) for m in iter(lambda: bus.recv(0), None)]
+        flags = ["--can", f"virtual:{tmp_path.name}", "--inverter", dialect, "--duration", 5]
+        assert bms("run", pack, "--quiet", *flags, clock=ScriptedClock(await_the_sender)) == 0
+        heard()
     first, *running, last = limits_in(frames)
     assert first[1:3] == last[1:3] == (0, 0)
     assert running[-1][0] == 587 and min(running[-1][1:3]) > 0

@@ -5,9 +5,11 @@ import subprocess
 import sys
 
 import pytest
-from live import ODD_NAME, eventually, fetch, strict_json, ticked
+from live import ODD_NAME, fetch, strict_json, ticked
 from mosquitto import Mosquitto
+from patience import PATIENCE_S
 from running import VIRTUAL_PACK, bms, bms_process
+from wires import FakeClock, wait_for
 
 from bms.live import broker as broker_module
 from bms.live.mqtt import Mqtt
@@ -29,7 +31,7 @@ def write_pack(folder, settings):
 
 
 def check(folder, settings, capsys):
-    code = bms("check", write_pack(folder, settings), "--speed", 100)
+    code = bms("check", write_pack(folder, settings), clock=FakeClock())
     return code, "".join(capsys.readouterr())
 
 
@@ -76,21 +78,21 @@ def test_a_run_outlives_its_broker_and_announces_itself_again(tmp_path):
     with bms_process("run", pack, "--quiet", "--mqtt", f"mqtt://127.0.0.1:{broker.port}") as process:
         assert "cannot be reached" in process.stderr.readline()
         with broker.running():
-            assert eventually(lambda: broker.heard("/availability")) == [b"online"]
+            assert wait_for(lambda: broker.heard("/availability")) == [b"online"]
             config = strict_json(broker.heard("/soc/config")[0])
             assert config["device"]["name"] == strict_json(broker.heard(config["state_topic"])[0])["name"] == ODD_NAME
             broker.client.publish("homeassistant/status", "online")
-            eventually(lambda: len(broker.heard("/soc/config")) == 2)
+            wait_for(lambda: len(broker.heard("/soc/config")) == 2)
             last_s = strict_json(broker.heard(config["state_topic"])[-1])["time_s"]
         with broker.running():
-            assert eventually(lambda: broker.heard(config["availability_topic"])) == [b"online"]
+            assert wait_for(lambda: broker.heard(config["availability_topic"])) == [b"online"]
             assert strict_json(broker.heard("/soc/config")[0]) == config
             assert strict_json(broker.heard(config["state_topic"])[0])["time_s"] > last_s + 1  # no backlog
             process.kill()
-            eventually(lambda: broker.heard("/availability") == [b"online", b"offline"])
+            wait_for(lambda: broker.heard("/availability") == [b"online", b"offline"])
             broker.client.subscribe("#")
             retained = lambda: {each.topic: each.payload for each in list(broker.messages) if each.retain}  # noqa: E731
-            eventually(lambda: retained().get(config["availability_topic"]) == b"offline")
+            wait_for(lambda: retained().get(config["availability_topic"]) == b"offline")
             assert config["state_topic"] not in retained()
 
 
@@ -100,14 +102,14 @@ def test_news_is_sent_early_and_a_stalled_loop_is_offline(tmp_path):
     with Mosquitto(tmp_path).running() as broker:
         settings = MqttSettings(url=f"mqtt://127.0.0.1:{broker.port}", period_s=3600, discovery=False)
         with contextlib.closing(Mqtt(settings, board)):
-            eventually(lambda: broker.heard("bms/shed/status"))
+            wait_for(lambda: broker.heard("bms/shed/status"))
             board.consume(results[-1]._replace(tick=results[-1].tick._replace(current_a=float("nan"))))
-            eventually(lambda: strict_json(broker.heard("/status")[-1])["state"] == "degraded")
-            board._heard_s -= 10
-            eventually(lambda: broker.heard("/availability") == [b"online", b"offline"])
+            wait_for(lambda: strict_json(broker.heard("/status")[-1])["state"] == "degraded")
+            board._heard_s -= 2 * PATIENCE_S
+            wait_for(lambda: broker.heard("/availability") == [b"online", b"offline"])
             board.consume(results[-1])
-            eventually(lambda: len(broker.heard("/availability")) == 3)
-        eventually(lambda: broker.heard("/availability") == [b"online", b"offline"] * 2)
+            wait_for(lambda: len(broker.heard("/availability")) == 3)
+        wait_for(lambda: broker.heard("/availability") == [b"online", b"offline"] * 2)
         assert not broker.heard("/config")
 
 
@@ -119,11 +121,11 @@ def test_a_frozen_broker_is_given_up_and_found_again(tmp_path, monkeypatch):
     with Mosquitto(tmp_path).running() as broker:
         settings = MqttSettings(url=f"mqtt://127.0.0.1:{broker.port}")
         with contextlib.closing(Mqtt(settings, board)) as mqtt:
-            eventually(lambda: broker.heard("/availability"))
+            wait_for(lambda: broker.heard("/availability"))
             broker.process.send_signal(signal.SIGSTOP)
-            eventually(lambda: "lost" in mqtt.status.problem)
+            wait_for(lambda: "lost" in mqtt.status.problem)
             broker.process.send_signal(signal.SIGCONT)
-            eventually(lambda: broker.heard("/availability").count(b"online") == 2)
+            wait_for(lambda: broker.heard("/availability").count(b"online") == 2)
             assert not mqtt.status.problem
 
 
@@ -145,10 +147,10 @@ def test_a_password_is_used_and_never_shown(tmp_path, capsys, monkeypatch):
         assert bms("run", pack, "--out", tmp_path / "secret") == 2
         with bms_process("run", pack, "--web", 0) as process:
             page = process.stderr.readline().split()[-1]
-            eventually(lambda: broker.heard("/availability"))
+            wait_for(lambda: broker.heard("/availability"))
             served = fetch(page, "/status.json").body + fetch(page, "/metrics").body
             process.terminate()
-            said = "".join(process.communicate(timeout=10)).encode()
+            said = "".join(process.communicate(timeout=PATIENCE_S)).encode()
         assert b"mqtt://127.0.0.1" in served
         assert b"horse" not in served + said + b"".join(broker.heard(""))
         assert process.returncode == 0
@@ -173,4 +175,4 @@ def test_tls_checks_both_ends(tmp_path, capsys):
             code, said = check(tmp_path, settings, capsys)
             assert code == 1 and words in said, said
         with bms_process("run", write_pack(tmp_path, url + trust + identity), "--quiet"):
-            assert strict_json(eventually(lambda: broker.heard("/status"))[0])["series"] == 4
+            assert strict_json(wait_for(lambda: broker.heard("/status"))[0])["series"] == 4

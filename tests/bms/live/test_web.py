@@ -7,8 +7,10 @@ import sys
 from urllib.parse import urlsplit
 
 import pytest
-from live import ODD_NAME, eventually, fetch, served, strict_json, ticked
+from live import ODD_NAME, fetch, served, strict_json, ticked
+from patience import PATIENCE_S
 from running import VIRTUAL_PACK, bms, bms_process
+from wires import wait_for
 
 from bms.cell import load_cell
 from bms.live import server
@@ -21,7 +23,7 @@ def url():
 
 
 def connect(url):
-    return socket.create_connection(("127.0.0.1", urlsplit(url).port), timeout=10)
+    return socket.create_connection(("127.0.0.1", urlsplit(url).port), timeout=PATIENCE_S)
 
 
 def answer(url, request):
@@ -78,7 +80,7 @@ def test_a_result_is_rendered_once_and_never_served_stale(monkeypatch):
             board.consume(result)
             assert {strict_json(fetch(web.url, "/status.json").body)["time_s"] for _ in range(3)} == {result[0].time_s}
         assert len(described) == 2
-        board._heard_s -= 10
+        board._heard_s -= 2 * PATIENCE_S
         assert [fetch(web.url, path).status for path in ("/status.json", "/metrics", "/")] == [503, 503, 200]
 
 
@@ -86,10 +88,10 @@ def test_the_flag_does_not_swallow_the_pack(tmp_path):
     (pack := tmp_path / "pack.toml").write_text(f"name = {json.dumps(ODD_NAME)}\n{VIRTUAL_PACK}[web]\nlisten = 0\n")
     with bms_process("run", "--quiet", "--web", pack) as process:
         url = process.stderr.readline().split()[-1]
-        eventually(lambda: fetch(url, "/status.json").status == 200)
+        wait_for(lambda: fetch(url, "/status.json").status == 200)
         assert strict_json(fetch(url, "/status.json").body)["name"] == ODD_NAME
         process.terminate()
-        assert process.wait(10) == 0
+        assert process.wait(PATIENCE_S) == 0
 
 
 def test_a_busy_port_and_a_wrong_address_are_explained(url, capsys):

@@ -6,6 +6,7 @@ import dataclasses
 import pytest
 import serial
 from boards import CURRENT, PACK, READINGS, SENSORS, SOC, as_given_by, latest, traffic
+from patience import PATIENCE_S
 from wires import Wire, wait_for
 
 from hal.boards import BOARDS
@@ -72,7 +73,7 @@ def test_a_driver_reads_the_boards_soc(cable, protocol):
 def test_a_silent_board_gets_read_requests_without_end_and_is_heard_when_it_wakes(cable, protocol):
     requests = [bytes.fromhex(text) for text in READ_REQUESTS[protocol].split()]
     assert [poll.request for poll in BOARDS[protocol].polls] == requests
-    with serial.Serial(cable.ports[1], timeout=30) as board, driver_on(cable, protocol) as driver:
+    with serial.Serial(cable.ports[1], timeout=PATIENCE_S) as board, driver_on(cable, protocol) as driver:
         assert {board.read(len(requests[0])) for _ in range(len(requests) + 2)} <= set(requests)
         board.write(traffic(protocol))
         wanted = {**READINGS, CURRENT: [-42.5 if protocol == "daly" else 42.5]}
