@@ -3,13 +3,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(wildcard kernels/*.c kernels/*.h kernels/hal/*) kernels/build.py
 
-.PHONY: run test test-install test-sanitized test-programs test-socketcan lint clean
+.PHONY: run test test-alone test-install test-sanitized test-programs test-socketcan lint clean
 
 run: $(VENV)/built
 	$(BIN)/bms run $(ARGS)
 
 test: $(VENV)/built $(VENV)/dev
 	$(BIN)/pytest -q -n 2 $(ARGS)
+
+test-alone: $(VENV)/built $(VENV)/dev
+	tools/check_alone.sh
 
 test-install: $(VENV)/built $(VENV)/dev
 	PYTHON=$(PYTHON) tools/check_install.sh
