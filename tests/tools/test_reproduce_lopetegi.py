@@ -18,6 +18,7 @@ def test_the_stand_in_has_the_schedules_size_and_says_what_it_is(monkeypatch, tm
     current_a, name = drives.urban_drive()
     assert (len(current_a), current_a.mean(), current_a.max()) == pytest.approx((1370, 0.6, 8.1))
     assert current_a.cumsum().min() >= 0
+    assert -4.5 < current_a.min() < -2  # It brakes, and no harder than the schedule.
     assert "stand-in" in name
 
 

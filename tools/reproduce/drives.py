@@ -21,7 +21,8 @@ def urban_drive() -> tuple[Floats, str]:
     """The UDDS and its name, for experiments that rely on its mean and its peak of 8.1 A. The stand-in keeps both."""
     if (current_a := _published_a("UDDS")) is not None:
         return current_a, "PyBaMM's UDDS current"
-    swings = np.convolve(np.random.default_rng(0).laplace(size=1379), np.hanning(10), "valid")
+    # Skewed, since a car brakes less hard than it pulls.
+    swings = np.convolve(np.random.default_rng(0).gumbel(size=1379), np.hanning(10), "valid")
     swings -= swings.mean()
     current_a = 0.6 + swings * 7.5 / swings.max()
     # It starts where the cell is fullest: a car cannot regain more charge than it has spent.
