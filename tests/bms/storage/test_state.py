@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from looping import Rig
 from running import VIRTUAL_PACK, bms, read_csv
-from wires import wait_for
+from wires import FakeClock, wait_for
 
 from bms.faults import FAULTS, FaultEvent
 from bms.storage.state import DAILY_BUDGET_BYTES, StateSaver, StateStore, held_store
@@ -125,7 +125,8 @@ def test_a_changed_pack_file_starts_afresh_with_the_trips_and_keeps_the_old_stat
     (tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace("series = 4", "series = 3"))
     for clears in (False, False, True):
         assert bms("faults", "--state", folder, *["--clear"] * clears) == 0
-        assert bms("run", tmp_path / "pack.toml", "--state", folder, "--duration", 0.1, "--quiet", "--out", out) == 0
+        flags = "--state", folder, "--duration", 0.1, "--quiet", "--out", out
+        assert bms("run", tmp_path / "pack.toml", *flags, clock=FakeClock()) == 0
         assert (read_csv(out)["discharge_limit_a"].max() > 0) == clears
     assert [path.read_bytes() for path in folder.glob("state.other-pack-*")] == [before]
     assert caplog.text.count("of another pack") == 1
