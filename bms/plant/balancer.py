@@ -33,7 +33,7 @@ class Balancer(Section, frozen=True, kw_only=True):
         if cells_v[highest] <= above_v:
             return None
         if self.kind == "passive":
-            return self.current_a * (cells_v > above_v)
+            return np.where(cells_v > above_v, self.current_a, 0.0)
         currents_a = np.zeros(len(cells_v))
         given_w = (_EFFICIENCY if self.efficiency is None else self.efficiency) * self.current_a * cells_v[highest]
         currents_a[highest], currents_a[lowest] = self.current_a, -given_w / max(cells_v[lowest], _LEAST_V)
