@@ -58,7 +58,7 @@ class Trial:
         for _ in range(round(duration_s / self.pack.period_s)):
             time_s = self._steps * self.pack.period_s
             self._steps += 1
-            heard: dict[Quantity, Any] = {sample.quantity: sample.values for sample in self._sensed.step(time_s)}
+            heard: dict[object, Any] = {sample.quantity: sample.values for sample in self._sensed.step(time_s)}
             current_a, pack_v, cells_v, temperatures_c = map(heard.get, _ORDER)
             yield Readings(time_s, _single(current_a), _single(pack_v), cells_v, temperatures_c)
 

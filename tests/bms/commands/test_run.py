@@ -97,7 +97,7 @@ def test_piped_it_prints_plain_lines_and_saves_on_sigterm(tmp_path):
         assert runtime.wait() == 0
     assert all(word in line for word in ("SOC", "SOH", "healthy", "frames sent"))
     assert "\x1b" not in line
-    assert (tmp_path / "state").read_bytes().startswith(b"bms-state 1 ")
+    assert (tmp_path / "state").read_bytes().startswith(b"bms-state 2 ")
 
 
 @pytest.mark.parametrize(("flags", "status"), [([], 0), (["--out", "-"], 141)])

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from bms import Runtime
 from bms.devices import make_virtual_pack
 from bms.pack import load_pack
 from bms.plant.trial import Trial
@@ -160,3 +161,12 @@ def test_the_load_obeys_the_limits_that_it_is_told():
 def test_a_wrong_setting_is_named(virtual, message):
     with pytest.raises(InputError, match=message):
         Trial("virtual-home", **virtual)
+
+
+def test_the_home_charges_in_closed_loop_with_the_runtime():
+    trial = Trial("virtual-home", load={"obeys_limits": True})
+    runtime, start_soc = Runtime(trial.pack), trial.cells.pack_soc
+    for readings in trial.run(1800):
+        trial.obey(runtime.tick(*readings).estimate)
+    runtime.close()
+    assert trial.cells.pack_soc > start_soc + 0.03
