@@ -88,14 +88,15 @@ static void regress_electrodes(const bms_model *model, bms_block *block, int cou
 }
 
 /* A cell is full when a small charging current has held it at a voltage that only a full cell reaches. */
-static void recognise_full(const bms_setup *setup, bms_block *block, const bms_tick *tick, const bms_readings *readings,
+static int recognise_full(const bms_setup *setup, bms_block *block, const bms_tick *tick, const bms_readings *readings,
                            double trend_a)
 {
     const bms_tuning *tuning = &setup->tuning;
     if (!within(-trend_a, 0.0, tuning->tail_a)) {
         memset(block->tail_s, 0, sizeof block->tail_s);
-        return;
+        return 0;
     }
+    int found = 0;
     for (int cell = 0; cell < readings->count; cell++) {
         double before_s = block->tail_s[cell], current_a = readings->current_a[cell];
         double rested_v = readings->voltage_v[cell] +
@@ -104,9 +105,12 @@ static void recognise_full(const bms_setup *setup, bms_block *block, const bms_t
         block->tail_s[cell] = full ? before_s + tick->span.dt_s : 0.0;
         if (readings->present[cell] == 0.0)
             block->tail_s[cell] = smaller(block->tail_s[cell], larger(before_s, 0.99 * TAIL_HOLD_S));
-        if (before_s > 0.0 && before_s < TAIL_HOLD_S && block->tail_s[cell] >= TAIL_HOLD_S)
+        if (before_s > 0.0 && before_s < TAIL_HOLD_S && block->tail_s[cell] >= TAIL_HOLD_S) {
             bms_spkf_fuse_soc(soc_filter(setup, block), cell, tick->model, FULL_SOC, square(FULL_SOC_ERROR));
+            found = 1;
+        }
     }
+    return found;
 }
 
 static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tick, bms_readings *readings)
@@ -132,17 +136,24 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
                   &pack->shared->bank_history, &block->believed);
     if (setup->interval)
         bms_interval_step(&block->interval, tick, &trusted, &block->believed, block->resistance.added);
-    recognise_full(setup, block, tick, readings, pack->shared->trend_a);
+    int follows = on_plateau(setup);
+    if (!follows && recognise_full(setup, block, tick, readings, pack->shared->trend_a)) {
+        pack->shared->full_at_s = pack->shared->time_s;
+        pack->shared->correction_reason = BMS_FULL_CHARGE;
+    }
 
     const bms_spkf *filter = soc_filter(setup, block);
     for (int cell = 0; cell < readings->count; cell++) {
-        if (filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
+        if (!follows && filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(OFF_SOC_ERROR));
         /* No curve is this wrong, so the count must be. */
-        if (fabs(filter->state[BMS_SLOW][cell]) > LOST_AFTER_ERRORS && within(block->believed.soc[cell], 0.1, 0.95))
+        if (!follows && fabs(filter->state[BMS_SLOW][cell]) > LOST_AFTER_ERRORS && within(block->believed.soc[cell], 0.1, 0.95))
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(LOST_SOC_ERROR));
-        if (block->belief_variance[cell] > 0.0 && readings->present[cell] > 0.0)
+        if (block->belief_variance[cell] > 0.0 && readings->present[cell] > 0.0) {
             seed(setup, block, cell, tick, readings);
+            if (!follows)
+                pack->shared->correction_reason = BMS_CONTRADICTION;
+        }
     }
 }
 

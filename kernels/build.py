@@ -11,6 +11,7 @@ HEADERS = [
     "model.h",
     "tick.h",
     "spkf.h",
+    "plateau.h",
     "awtls.h",
     "lithium.h",
     "resistance.h",

@@ -33,30 +33,6 @@ void bms_watch_reset(bms_pack *pack)
             pack->cell_watch[cell].apart_covariance[i][i] = square(FIRST_ERROR[i]);
 }
 
-/* Hoare's selection. It reorders the values. */
-static double median(double *values, int count)
-{
-    int middle = count / 2;
-    for (int left = 0, right = count - 1; left < right;) {
-        double pivot = values[middle];
-        int i = left, j = right;
-        while (i <= j) {
-            while (values[i] < pivot)
-                i++;
-            while (values[j] > pivot)
-                j--;
-            if (i <= j) {
-                double swapped = values[i];
-                values[i++] = values[j];
-                values[j--] = swapped;
-            }
-        }
-        left = j < middle ? i : left;
-        right = middle < i ? j : right;
-    }
-    return values[middle];
-}
-
 static void predict_apart(bms_cell_watch *watch, double hours)
 {
     double (*covariance)[BMS_APART_STATES] = watch->apart_covariance;
@@ -156,8 +132,8 @@ static void compare_voltages(bms_pack *pack, const bms_tick *tick, double since_
     }
     if (count < LEAST_CELLS)
         return;
-    double middle_v = median(values, count);
-    reference middle = {.soc = median(socs, count), .drop_v = shared->watch.drop_v + tick->moment.lagged_v};
+    double middle_v = bms_median(values, count);
+    reference middle = {.soc = bms_median(socs, count), .drop_v = shared->watch.drop_v + tick->moment.lagged_v};
     middle.ocv_v = ocv_v(&setup->model, &setup->model.fresh, middle.soc);
     middle.noise_v2 =
         square(DIFFERENCE_ERROR_V) + square(DROP_ERROR * middle.drop_v) + square(0.1 * shared->watch.unrest_v);
@@ -189,7 +165,7 @@ static void compare_resistances(bms_pack *pack)
     int cells = pack->setup->cells;
     for (int cell = 0; cell < cells; cell++)
         values[cell] = added_of(pack, cell);
-    double middle = median(values, cells);
+    double middle = bms_median(values, cells);
     for (int cell = 0; cell < cells; cell++) {
         const bms_resistance *filter = &pack->blocks[cell / BMS_LANES].resistance;
         int before = cell > 0 ? cell - 1 : 1, after = cell < cells - 1 ? cell + 1 : cell - 1;

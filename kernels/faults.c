@@ -1,14 +1,19 @@
 #include "faults.h"
 
+void bms_fault_log_add(bms_fault_log *log, bms_fault_event event)
+{
+    if (log->count == BMS_FAULT_EVENTS)
+        log->lost++;
+    else
+        log->events[log->count++] = event;
+}
+
 static void change(bms_fault_slot *slot, int fault, double time_s, bms_fault_log *log)
 {
     slot->active ^= UINT64_C(1) << fault;
     slot->lasted_s[fault] = 0.0f;
-    if (log->count == BMS_FAULT_EVENTS)
-        log->lost++;
-    else
-        log->events[log->count++] = (bms_fault_event){time_s, slot->evidence[fault], fault, slot->cell[fault],
-                                                      (int)(slot->active >> fault & 1)};
+    int raised = (int)(slot->active >> fault & 1);
+    bms_fault_log_add(log, (bms_fault_event){time_s, slot->evidence[fault], fault, slot->cell[fault], raised});
 }
 
 uint64_t bms_faults_step(bms_fault_slot *slots, int count, const bms_fault_rule *rules, double time_s, double dt_s,

@@ -43,6 +43,16 @@ typedef enum {
     BMS_FAULTS
 } bms_fault;
 
+/* Why the SOC was corrected. In an event these follow the faults, from BMS_FAULTS on. */
+typedef enum {
+    BMS_VOLTAGE,
+    BMS_FULL_CHARGE,
+    BMS_NEAR_EMPTY,
+    BMS_CONTRADICTION,
+    BMS_NEW_CAPACITY,
+    BMS_SET_BY_OWNER
+} bms_correction;
+
 enum { BMS_FAULT_BITS = 48 }; /* room for more; a double holds them exactly */
 
 /* A microcontroller's build may define fewer, to save RAM. */
@@ -76,6 +86,8 @@ typedef struct {
     int count, lost;
     bms_fault_event events[BMS_FAULT_EVENTS];
 } bms_fault_log;
+
+void bms_fault_log_add(bms_fault_log *log, bms_fault_event event);
 
 /* Raises and clears the faults of `count` slots after `dt_s`. Returns all that are active. */
 uint64_t bms_faults_step(bms_fault_slot *slots, int count, const bms_fault_rule *rules, double time_s, double dt_s,

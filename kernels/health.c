@@ -85,18 +85,24 @@ static bms_amounts by_lithium(const bms_block *block, int cell)
                        (double[]){square(UNKNOWN_WEAR), square(UNKNOWN_WEAR), smaller(variance, square(UNKNOWN_WEAR))});
 }
 
-void bms_health_reset(const bms_setup *setup, bms_block *block, int cell)
+void bms_health_reset(bms_pack *pack, int index)
 {
+    const bms_setup *setup = pack->setup;
+    bms_block *block = &pack->blocks[index / BMS_LANES];
+    int cell = index % BMS_LANES;
     for (int measure = 0; measure < BMS_MEASURES; measure++) {
         block->health.fitted_low[measure][cell] = 1.0 - Z_95 * UNKNOWN_WEAR;
         block->health.fitted_high[measure][cell] = 1.0 + Z_95 * setup->tuning.capacity_error;
     }
     block->health.fitted_capacity[cell] = 1.0;
-    bms_health_refresh(setup, block, cell);
+    bms_health_refresh(pack, index);
 }
 
-void bms_health_refresh(const bms_setup *setup, bms_block *block, int cell)
+void bms_health_refresh(bms_pack *pack, int index)
 {
+    const bms_setup *setup = pack->setup;
+    bms_block *block = &pack->blocks[index / BMS_LANES];
+    int cell = index % BMS_LANES;
     const bms_model *model = &setup->model;
     bms_health *health = &block->health;
     bms_balance balance = bms_spkf_refresh(&block->soc, cell, model);
@@ -129,6 +135,11 @@ void bms_health_refresh(const bms_setup *setup, bms_block *block, int cell)
             health->low[measure][cell] = smaller(health->low[measure][cell], health->fitted_low[measure][cell]);
             health->high[measure][cell] = larger(health->high[measure][cell], health->fitted_high[measure][cell]);
         }
+        if (on_plateau(setup)) {
+            const bms_count *count = &pack->shared->plateau.count;
+            double share = hypot(sqrt(count->scale_variance) / count->scale, setup->plateau.gain_error);
+            set_measure(health, cell, BMS_CAPACITY, values[BMS_CAPACITY], share * values[BMS_CAPACITY]);
+        }
     }
 }
 
@@ -154,6 +165,16 @@ static void tell_soc_filter(bms_pack *pack, bms_block *block, int cell, const bm
     }
     bms_wear wear = {.balance =
                          balance_with(model, amounts[BMS_NEGATIVE], amounts[BMS_POSITIVE], amounts[BMS_LITHIUM])};
+    if (on_plateau(pack->setup)) {
+        /* The count knows the capacity better, so the fit only shares the loss out among the three. */
+        bms_charge charge;
+        bms_spkf_charge(&block->soc, cell + 1, model, &charge);
+        bms_spkf_place(&block->soc, cell, model, &wear, charge.soc[cell], 0.0);
+        bms_spkf_follow(&block->soc, cell, model, block->believed.capacity_ah[cell], charge.soc[cell],
+                        pack->shared->offset_a);
+        return;
+    }
+    pack->shared->correction_reason = BMS_NEW_CAPACITY;
     if (change < SUDDEN_WEAR || finding->credence < SURELY_WORN) {
         bms_spkf_shift(&block->soc, cell, model, &wear.balance);
         return;
@@ -188,7 +209,7 @@ void bms_pack_adopt(bms_pack *pack, const bms_finding *findings, const bms_windo
         int cell = index % BMS_LANES;
         if (findings[index].sound == 0.0)
             continue;
-        bms_health_refresh(setup, block, cell);
+        bms_health_refresh(pack, index);
         tell_soc_filter(pack, block, cell, &findings[index], last);
         publish_amounts(&setup->model, health, cell, &findings[index].combined);
         for (int measure = 0; measure < BMS_MEASURES; measure++) {
@@ -196,7 +217,7 @@ void bms_pack_adopt(bms_pack *pack, const bms_finding *findings, const bms_windo
             health->fitted_high[measure][cell] = health->high[measure][cell];
         }
         health->fitted_capacity[cell] = capacity_with(&setup->model, findings[index].window.mean);
-        bms_health_refresh(setup, block, cell);
+        bms_health_refresh(pack, index);
     }
     bms_pack_report(pack);
 }

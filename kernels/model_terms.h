@@ -11,6 +11,16 @@
 #define MOST_CORE_RISE_K 60.0
 #define GAS_OVER_FARADAY_V_PER_K 8.617333262e-5
 
+BMS_INLINE void bms_span_add(bms_span *total, const bms_span *span)
+{
+    total->dt_s += span->dt_s;
+    total->charge_ah += span->charge_ah;
+    total->charge_variance_ah2 += span->charge_variance_ah2;
+    total->travel += span->travel;
+    total->saturation += span->saturation;
+    total->stress_v2s += span->stress_v2s;
+}
+
 /* Multiplied by an activation temperature, this is the logarithm of how much slower a process is than at 25 degC. */
 BMS_INLINE double coldness_per_k(double temperature_c)
 {

@@ -7,6 +7,22 @@
 #define UNKNOWN_TIME_OFF_S 86400.0
 #define SETTLING_S 600.0
 #define GIVEN_SOC_ERROR 0.02
+#define BOARD_SOC_ERROR 0.15 /* boards drift, and some start from a guess */
+
+/* Starts every cell from an SOC that its first voltage has yet to confirm. */
+static void believe(bms_pack *pack, double soc, double error)
+{
+    const bms_setup *setup = pack->setup;
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        bms_spkf *filter = soc_filter(setup, block);
+        bms_wear wear = bms_spkf_wear(filter, index % BMS_LANES, &setup->model);
+        bms_spkf_place(filter, index % BMS_LANES, &setup->model, &wear, soc, 0.0);
+        block->belief_variance[index % BMS_LANES] = square(error);
+    }
+    if (on_plateau(setup))
+        bms_plateau_place(pack, BMS_COUNT_SOC, soc, square(error));
+}
 
 void bms_pack_reset(bms_pack *pack, double soc)
 {
@@ -28,15 +44,14 @@ void bms_pack_reset(bms_pack *pack, double soc)
             bms_bank_reset(&block->bank, cell, &setup->conditions);
             block->temperature_c[cell] = REFERENCE_C;
             block->belief_variance[cell] = 1.0;
-            if (within(soc, 0.0, 1.0)) {
-                bms_spkf *filter = soc_filter(setup, block);
-                bms_wear wear = bms_spkf_wear(filter, cell, &setup->model);
-                bms_spkf_place(filter, cell, &setup->model, &wear, soc, 0.0);
-                block->belief_variance[cell] = square(GIVEN_SOC_ERROR);
-            }
-            bms_health_reset(setup, block, cell);
         }
     }
+    if (on_plateau(setup))
+        bms_plateau_reset(pack);
+    if (within(soc, 0.0, 1.0))
+        believe(pack, soc, GIVEN_SOC_ERROR);
+    for (int index = 0; index < setup->cells; index++)
+        bms_health_reset(pack, index);
     if (pack->side)
         bms_side_reset(pack, soc);
     bms_pack_report(pack);
@@ -52,6 +67,8 @@ static void doubt_the_soc(bms_pack *pack, double soc_error)
     shared->bank_history = (bms_bank_history){0};
     bms_health_interrupt(pack);
     bms_watch_interrupt(pack);
+    if (on_plateau(pack->setup))
+        bms_plateau_interrupt(pack, soc_error);
     for (int index = 0; index < block_count(pack->setup); index++)
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++) {
             bms_block *block = &pack->blocks[index];
@@ -76,13 +93,31 @@ void bms_pack_wake(bms_pack *pack)
 void bms_pack_set_soc(bms_pack *pack, double soc)
 {
     const bms_setup *setup = pack->setup;
-    for (int index = 0; index < setup->cells; index++) {
-        bms_spkf *filter = soc_filter(setup, &pack->blocks[index / BMS_LANES]);
-        bms_wear wear = bms_spkf_wear(filter, index % BMS_LANES, &setup->model);
-        bms_spkf_place(filter, index % BMS_LANES, &setup->model, &wear, soc, square(GIVEN_SOC_ERROR));
+    bms_shared *shared = pack->shared;
+    /* The cells keep their distances, so all move by the same charge. */
+    double change_ah = (soc - pack->estimate->soc) * pack->estimate->usable_capacity_ah;
+    if (shared->showing == 0.0) {
+        believe(pack, soc, GIVEN_SOC_ERROR);
+    } else if (on_plateau(setup)) {
+        bms_plateau_interrupt(pack, 0.0);
+        shared->plateau.starting = 0.0;
+        double change = change_ah * shared->plateau.count.scale / setup->model.fresh.capacity_ah;
+        bms_plateau_place(pack, BMS_COUNT_SOC, clamp(shared->plateau.count.soc, 0.0, 1.0) + change, square(GIVEN_SOC_ERROR));
+    } else {
+        for (int index = 0; index < setup->cells; index++) {
+            bms_block *block = &pack->blocks[index / BMS_LANES];
+            bms_spkf *filter = soc_filter(setup, block);
+            int cell = index % BMS_LANES;
+            bms_wear wear = bms_spkf_wear(filter, cell, &setup->model);
+            double cell_soc = block->believed.soc[cell] + change_ah / wear.balance.capacity_ah;
+            bms_spkf_restart(filter, cell, &setup->tuning, shared->offset_a);
+            bms_spkf_place(filter, cell, &setup->model, &wear, clamp(cell_soc, 0.0, 1.0), square(GIVEN_SOC_ERROR));
+        }
     }
-    pack->shared->showing = 0.0;
+    shared->soc_shown = soc;
     bms_pack_report(pack);
+    shared->correction_reason = BMS_SET_BY_OWNER;
+    bms_report_correction(pack, &(bms_tick){0}, shared->showing == 0.0);
 }
 
 static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v,
@@ -117,17 +152,25 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     /* A load that is on at the start has probably been on for a while. */
     if (shared->heard_s == 0.0 && !isnan(current_a))
         bms_assume_earlier_load(pack, current_a);
-    bms_tick tick = bms_advance(pack, dt_s, current_a);
+    if (shared->heard_s == 0.0 && pack->blocks[0].belief_variance[0] >= 1.0 && within(inputs->board_soc, 0.0, 1.0))
+        believe(pack, inputs->board_soc, BOARD_SOC_ERROR);
+    /* A board reads exactly zero within its dead band, and then shows nothing of its offset. */
+    int reads_zero = on_plateau(setup) && current_a == 0.0;
+    double unseen_a = shared->offset_a + shared->plateau.count.drain_c * setup->model.fresh.capacity_ah;
+    bms_tick tick = bms_advance(pack, dt_s, reads_zero ? unseen_a : current_a);
     bms_screen_voltages(pack, inputs, &tick, trusted_v);
 
     int flags = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
     int heard = (flags & BMS_BLOCK_HEARD) != 0, first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;
     if (heard || shared->heard_s > 0.0)
         shared->heard_s += larger(dt_s, 1e-6);
-    if (shared->time_s - shared->refreshed_s >= REFRESH_S) {
+    int refresh = shared->time_s - shared->refreshed_s >= REFRESH_S;
+    if (on_plateau(setup) && bms_plateau_step(pack, &tick, reads_zero, heard, refresh))
+        refresh = 1;
+    if (refresh) {
         shared->refreshed_s = shared->time_s;
         for (int cell = 0; cell < setup->cells; cell++)
-            bms_health_refresh(setup, &pack->blocks[cell / BMS_LANES], cell % BMS_LANES);
+            bms_health_refresh(pack, cell);
         bms_compare_cells(pack, &tick);
         flags |= BMS_BLOCK_RAN;
     }
@@ -140,6 +183,8 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     /* A cell found near full got there by charging, and one near empty by discharging. */
     if (first)
         bms_assume_branch(shared, pack->estimate->soc);
+    shared->settled = shared->settled > 0.0 || shared->heard_s > SETTLING_S;
+    bms_report_correction(pack, &tick, shared->settled == 0.0);
     bms_show_soc(pack, &tick);
     bms_health_collect(pack, &tick, current_a, heard);
     if (pack->side) {

@@ -8,6 +8,7 @@
 #include "governor.h"
 #include "interval.h"
 #include "lithium.h"
+#include "plateau.h"
 #include "resistance.h"
 #include "side.h"
 #include "spkf.h"
@@ -31,6 +32,7 @@ enum { BMS_NEGATIVE, BMS_POSITIVE, BMS_LITHIUM, BMS_AMOUNTS, BMS_CAPACITY = BMS_
 typedef struct {
     bms_model model;
     bms_tuning tuning;
+    bms_plateau_tuning plateau;
     bms_conditions conditions;
     bms_protection protection;
     bms_constraints constraints;
@@ -47,6 +49,7 @@ typedef struct {
     bms_bank_history bank_history;
     bms_pack_watch watch;
     bms_governor governor;
+    bms_plateau plateau;
     uint64_t faults;                  /* all that are active */
     double time_s, charge_ah, travel; /* running totals */
     double heard_s;                   /* since the first reading of this run */
@@ -56,6 +59,9 @@ typedef struct {
     double usual_drop_v, inside_c, offset_a, unsettled;
     double ambiguity; /* the error of SOC that a flat curve leaves, however long the filter averages */
     double soc_shown, showing;
+    double full_at_s;                                   /* the running time at the last full charge, or 0 */
+    double last_soc, correction, correction_reason;     /* what counting has lately not explained, and why */
+    double settled;                                     /* 1 once the first start has found the SOC */
     double row_progress, row_v;                         /* towards the window's next row */
     double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */
 } bms_shared;
@@ -77,6 +83,8 @@ typedef struct {
     bms_event event[BMS_LANES];
     bms_bank bank;
     bms_interval interval;
+    bms_imbalance imbalance[BMS_LANES];
+    bms_lanes count_variance; /* of each SOC, on a plateau */
     bms_lanes published_soc; /* when the estimators last ran */
     bms_bank_cells believed;
     bms_health health;

@@ -5,6 +5,7 @@
 #define LONGEST_TIME_S 360000.0
 #define FAR_AH 1e30
 #define WIDE_BOUNDS 0.2
+#define LATELY_FULL_S (3 * 86400.0) /* bounds that are wide so soon would be as wide after another full charge */
 #define SHOWN_SOC_PER_S (0.01 / 60.0)
 #define SHOWN_CATCH_UP_S 300.0
 
@@ -18,14 +19,15 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
     const bms_lanes *probability = (const bms_lanes *)block->bank.probability;
     const bms_health *health = &block->health;
     bms_charge charge;
+    int counts = on_plateau(setup);
     bms_spkf_charge(filter, count, &setup->model, &charge);
     FOR_EACH_CELL(cell, count) {
         double soc = charge.soc[cell], belief_variance = block->belief_variance[cell];
         /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
         double floor =
             tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(larger(filter->misfit[cell], 1.0));
-        block->soc_margin[cell] =
-            Z_95 * sqrt(larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance + square(floor));
+        double variance = larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance + square(floor);
+        block->soc_margin[cell] = Z_95 * sqrt(counts ? block->count_variance[cell] + square(tuning->soc_floor) : variance);
         out->soh[cell] = health->value[BMS_CAPACITY][cell];
         out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
         out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
@@ -218,7 +220,8 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
         left[MIDDLE] * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells * setup->cells_per_reading;
     estimate->time_to_empty_s = time_s(left[MIDDLE], shared->usual_a);
     estimate->time_to_full_s = time_s(room[MIDDLE], -shared->usual_a);
-    estimate->full_charge_wanted = shared->heard_s > 3600.0 && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
+    int lately_full = shared->full_at_s > 0.0 && shared->time_s - shared->full_at_s < LATELY_FULL_S;
+    estimate->full_charge_wanted = shared->heard_s > 3600.0 && !lately_full && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
 }
 
 void bms_report_safety(bms_pack *pack)

@@ -56,6 +56,10 @@ void bms_spkf_place(bms_spkf *filter, int cell, const bms_model *model, const bm
 /* Moves a cell to this balance, with the same covariance. */
 void bms_spkf_shift(bms_spkf *filter, int cell, const bms_model *model, const bms_balance *balance);
 
+/* Makes a cell count from an SOC, a capacity and an offset that are known from elsewhere. */
+void bms_spkf_follow(bms_spkf *filter, int cell, const bms_model *model, double capacity_ah, double soc,
+                     double offset_a);
+
 /* Forgets what a cell's errors were taken to be, when wear turns out to explain them. */
 void bms_spkf_restart(bms_spkf *filter, int cell, const bms_tuning *tuning, double offset_a);
 

@@ -88,6 +88,20 @@ void bms_spkf_shift(bms_spkf *filter, int cell, const bms_model *model, const bm
     move(filter, cell, model, balance, charge_of(filter, cell, model).soc);
 }
 
+void bms_spkf_follow(bms_spkf *filter, int cell, const bms_model *model, double capacity_ah, double soc,
+                     double offset_a)
+{
+    /* All three amounts change alike, which leaves the windows as they are. */
+    charge_terms charge = charge_of(filter, cell, model);
+    double ratio = capacity_ah / (charge.left_ah + charge.room_ah);
+    double negative_ah = ratio * charge.ah_per_theta_n, positive_ah = ratio * charge.ah_per_theta_p;
+    forget(filter, cell, BMS_THETA_N, filter->theta_n_empty[cell] + soc * capacity_ah / negative_ah, 0.0);
+    forget(filter, cell, BMS_THETA_P, filter->theta_p_full[cell] + (1.0 - soc) * capacity_ah / positive_ah, 0.0);
+    forget(filter, cell, BMS_GAIN_N, model->fresh.negative_ah / negative_ah, 0.0);
+    forget(filter, cell, BMS_GAIN_P, model->fresh.positive_ah / positive_ah, 0.0);
+    forget(filter, cell, BMS_OFFSET, offset_a, 0.0);
+}
+
 void bms_spkf_restart(bms_spkf *filter, int cell, const bms_tuning *tuning, double offset_a)
 {
     forget(filter, cell, BMS_OFFSET, offset_a, larger(P(BMS_OFFSET, BMS_OFFSET), square(0.3 * tuning->offset_a)));

@@ -1,17 +1,11 @@
-#include "tick.h"
-#include "maths.h"
+#include "model_terms.h"
 
 BMS_VECTORISED int bms_pace_due(bms_pace *restrict pace, const bms_tick *restrict tick,
                                 const bms_readings *restrict readings, double interval_s, bms_span *restrict span,
                                 double *restrict stands_for_s)
 {
     bms_span *pending = &pace->pending;
-    pending->dt_s += tick->span.dt_s;
-    pending->charge_ah += tick->span.charge_ah;
-    pending->charge_variance_ah2 += tick->span.charge_variance_ah2;
-    pending->travel += tick->span.travel;
-    pending->saturation += tick->span.saturation;
-    pending->stress_v2s += tick->span.stress_v2s;
+    bms_span_add(pending, &tick->span);
     /* Each cell has its own wait. With one for the block, some cells that are read in turn would never be heard. */
     int64_t due = interval_s == 0.0;
     FOR_EACH_CELL(cell, readings->count)

@@ -1,0 +1,91 @@
+"""The tuning of the estimator for flat open-circuit curves. docs/methods.md has the method."""
+
+import numpy as np
+
+from bms.cell import Cell
+
+DAY_S = 86400.0
+FLAT_RISE_V = 0.12  # a curve that rises less from 40 to 90 % is a plateau
+DEFAULT_OFFSET_C = 0.002  # a cheap board's zero is off by some tenths of an amp
+DEFAULT_GAIN_ERROR = 0.01
+
+# Errors are standard deviations. Throughput is SOC moved, so a full cycle is 2.
+CONSTANTS = {
+    # A sensor is good, poor or broken, and the cells are as their file says or not.
+    "sensor_odds": (0.8, 0.195, 0.005),
+    "capacity_odds": (0.7, 0.3),
+    "least_odds": 1e-5,  # so that a sensor which goes bad later is still found out
+    "drain_share": 0.15,  # of the offset's error, that flows unseen within a board's dead band
+    "count_noise_per_root_cycle": 0.005,  # SOC; ripple, rounding and the balancer's losses
+    "fade_per_root_cycle": 0.001,  # of the capacity
+    "fade_per_root_day": 0.0005,
+    # The voltage's errors, beside those of the cell file.
+    "loop_error": 0.4,  # of the hysteresis' height, lasting
+    "branch_error": 0.2,  # of the same, passing
+    "unsettled_branch_error": 0.5,  # and more after a start, until the pack has moved onto a branch
+    "ripple_share": 0.4,  # of the file's `ocv_v`, that changes along the curve
+    "ripple_throughput": 0.15,  # over which that stays alike
+    "ripple_time_s": 3 * DAY_S,  # likewise at rest
+    "noise_share": 0.4,  # of the file's `ocv_v`, that is new in each observation
+    "shift_noise": 0.01,  # SOC; likewise, sideways
+    "lead_noise": 0.5,  # of the particle surfaces' lead, likewise
+    # Readings are averaged into one observation until one of these has passed.
+    "observe_throughput": 0.02,
+    "observe_change_v": 0.025,  # a fall, as towards empty
+    "observe_time_s": 4 * 3600.0,
+    "recheck_time_s": 600.0,  # after a contradiction
+    "contradiction_odds": 0.02,  # an observation is one if the count explains it this much worse than ignorance does
+    "least_widening": 0.05,  # the SOC's error after that
+    "uncounted_odds": 0.03,  # that charge has moved unseen since the last full charge
+    # The knee at full. The room that is left falls exponentially with the height above the plateau.
+    "knee_height_v": 0.03,  # from which it is a knee
+    "knee_rise_v": 0.02,  # and by which it must have risen
+    "knee_rise_throughput": 0.05,  # within this
+    "knee_hold_s": 20.0,
+    "knee_width": 0.05,  # SOC; the room at the plateau's end
+    "knee_scale_v": 0.04,
+    "knee_drop_error": 0.15,  # of the drop, however well that has been learnt
+    "knee_error_share": 0.8,  # of the room
+    "knee_least_error": 0.004,  # SOC
+    "knee_staleness_per_s": 0.002 / 3600,  # SOC; so that a pack on float is found full again every few hours
+    # Between cells.
+    "imbalance_error": 0.01,  # SOC
+    "imbalance_per_root_day": 0.003,
+    "capacity_spread": 0.02,
+    "channel_error_v": 0.005,
+    "resistance_spread": 0.15,  # of the drop; it includes the busbars
+}
+SENSOR_GRADES = np.array([0.35, 2.2, 8.0])  # each one's offset, over that which the sensor states
+LARGEST_OFFSET = 2.5  # standard deviations of the worst grade
+WORN_CAPACITY_ERROR = 0.13
+# Factors on the cell file's own errors.
+SHARES = {
+    "capacity": 0.6,  # of `capacity`, for a cell that is as its file says
+    "wave": 1.0,  # of `capacity`, by which the curve's features lie elsewhere
+    "level": 0.45,  # of `ocv_v`, that is the same all along it
+    "drop": 1.3,  # of `polarisation`, that lasts
+    "load": 0.4,  # of `polarisation`, that passes
+}
+
+
+def has_plateau(cell: Cell) -> bool:
+    return bool(cell.ocv_v(0.9) - cell.ocv_v(0.4) < FLAT_RISE_V)
+
+
+def plateau_tuning(cell: Cell, offset_a: float | None, gain_error: float | None) -> dict[str, object]:
+    """The fields of the kernels' `bms_plateau_tuning`, for a sensor with these errors."""
+    error, plateau_end = cell.error, np.array(1 - 2 * CONSTANTS["knee_width"])
+    offset_c = SENSOR_GRADES * (DEFAULT_OFFSET_C if offset_a is None else max(offset_a / cell.capacity_ah, 1e-6))
+    return {
+        **CONSTANTS,
+        "used": has_plateau(cell),
+        "offset_c": offset_c,
+        "largest_offset_c": LARGEST_OFFSET * offset_c[-1],
+        "gain_error": DEFAULT_GAIN_ERROR if gain_error is None else gain_error,
+        "capacity_error": (SHARES["capacity"] * error.capacity, WORN_CAPACITY_ERROR),
+        "wave_soc": SHARES["wave"] * error.capacity,
+        "level_v": SHARES["level"] * np.median(cell.over_soc(error.ocv_v)),
+        "drop_error": SHARES["drop"] * error.polarisation,
+        "load_noise": SHARES["load"] * error.polarisation,
+        "plateau_v": cell.ocv_v(plateau_end) + cell.over_soc(cell.hysteresis.voltage_v, plateau_end),
+    }

@@ -1,0 +1,42 @@
+/* Recognises a full charge on a flat curve: the highest cell, without its drop, has risen off the plateau in little
+ * charge. That needs no taper and no particular end voltage, and a cloud only lowers the voltage. */
+#include "plateau_terms.h"
+
+#define SMOOTHING_S 10.0
+#define PROGRESS 0.7       /* a charge counts anew once the room has shrunk to this share */
+#define FULL_HEIGHT 0.3    /* of the knee's height; above it the pack is still as a charge left it */
+#define PLAIN_HEIGHT 2.0   /* of the same; so high a cell needs no rise, as on a start */
+#define EXPECTED_ERRORS 3.0 /* a count further from full than this asks for stronger evidence */
+#define SURPRISE_FACTOR 4.0 /* on the drop's error */
+
+int bms_knee_step(bms_knee *knee, const bms_plateau_tuning *tuning, const bms_count *count, double time_s,
+                  double soc_moved, double top_v, double drop_v)
+{
+    double dt_s = time_s - knee->heard_at_s;
+    if (knee->top_v == 0.0) {
+        knee->top_v = knee->earlier_top_v = knee->base_v = top_v;
+        dt_s = 0.0;
+    }
+    /* One reading alone may be a glitch. */
+    knee->top_v += smaller(dt_s / SMOOTHING_S, 1.0) * (smaller(top_v, knee->earlier_top_v) - knee->top_v);
+    knee->earlier_top_v = top_v;
+    knee->heard_at_s = time_s;
+    knee->base_v += smaller(fabs(soc_moved) / tuning->knee_rise_throughput, 1.0) * (knee->top_v - knee->base_v);
+    knee->room = smaller(knee->room + larger(-soc_moved, 0.0) + tuning->knee_staleness_per_s * dt_s, 1.0);
+
+    int surprising = 1.0 - 2.0 * tuning->knee_width - count->soc > EXPECTED_ERRORS * sqrt(count->soc_variance);
+    double drop_error = tuning->knee_drop_error + tuning->drop_error * sqrt(count->drop_variance);
+    double height_v = knee->top_v - tuning->plateau_v - fabs(drop_v) * drop_error * (surprising ? SURPRISE_FACTOR : 1.0);
+    int steep = knee->top_v - knee->base_v > tuning->knee_rise_v ||
+                height_v - fabs(drop_v) > PLAIN_HEIGHT * tuning->knee_height_v;
+    knee->held_s = height_v > tuning->knee_height_v && (steep || knee->full > 0.0) ? knee->held_s + dt_s : 0.0;
+    if (knee->top_v - tuning->plateau_v < FULL_HEIGHT * tuning->knee_height_v)
+        knee->full = 0.0;
+
+    double room = room_at(tuning, knee->top_v);
+    if (knee->held_s < tuning->knee_hold_s || room + tuning->knee_least_error > PROGRESS * (knee->room + tuning->knee_least_error))
+        return 0;
+    knee->room = room;
+    knee->full = 1.0;
+    return 1;
+}

@@ -1,0 +1,338 @@
+/* Runs the plateau estimator: averages the readings, weighs the hypotheses, and tells the cells' filters. */
+#include "plateau_terms.h"
+
+#define SHARPNESS 2.0 /* on the weights of the mean, so that an unlikely hypothesis widens the bounds and no more */
+#define START_LOAD_S 600.0 /* for which the load before a start shows in the voltage */
+#define SMOOTHING_S 60.0
+#define RECENT_S 45.0
+#define LOWEST_DROP_SOC 0.1 /* the drop is taken from the middle of the range, since the SOC may be wrong */
+#define HIGHEST_DROP_SOC 0.9
+
+enum { SOC = BMS_COUNT_SOC };
+
+#define FOR_EACH_FILTER(filter, filters) for (bms_count_filter *filter = (filters); filter < (filters) + BMS_HYPOTHESES; filter++)
+
+static bms_imbalance *imbalance_of(const bms_pack *pack, int index)
+{
+    return &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
+}
+
+static void normalise(bms_count_filter *filters, const bms_plateau_tuning *tuning)
+{
+    double total = 1e-300;
+    FOR_EACH_FILTER(filter, filters)
+        total += filter->weight;
+    FOR_EACH_FILTER(filter, filters)
+        filter->weight = larger(filter->weight / total, tuning->least_odds);
+}
+
+static double mean_of(bms_count_filter *filters, int state, double *variance)
+{
+    double sum = 0.0, total = 0.0;
+    FOR_EACH_FILTER(filter, filters) {
+        double weight = pow(filter->weight, SHARPNESS);
+        sum += weight * filter->state[state];
+        total += weight;
+    }
+    *variance = 0.0;
+    FOR_EACH_FILTER(filter, filters)
+        *variance += filter->weight * (larger(filter->covariance[state][state], 0.0) + square(filter->state[state] - sum / total));
+    return sum / total;
+}
+
+static bms_count count_of(bms_count_filter *filters)
+{
+    bms_count count;
+    double unused;
+    count.soc = mean_of(filters, SOC, &count.soc_variance);
+    count.scale = mean_of(filters, BMS_COUNT_SCALE, &count.scale_variance);
+    count.offset_c = mean_of(filters, BMS_COUNT_OFFSET, &count.offset_variance);
+    count.drain_c = mean_of(filters, BMS_COUNT_DRAIN, &unused);
+    count.drop = mean_of(filters, BMS_CURVE_DROP, &count.drop_variance);
+    count.soc_variance = smaller(count.soc_variance, 1.0 / 12.0);
+    return count;
+}
+
+static void catch_up(bms_pack *pack)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    for (int index = 0; index < BMS_HYPOTHESES; index++) {
+        bms_count_filter *filter = &plateau->filters[index];
+        bms_count_predict(filter, pack->setup, index, plateau->pending, plateau->pending_zero_s);
+        /* While the voltage says full, what is counted beyond that goes to the balancer, and is no news. */
+        if (plateau->knee.full > 0.0)
+            filter->state[SOC] = smaller(filter->state[SOC], 1.0);
+    }
+    plateau->pending = (bms_span){0};
+    plateau->pending_zero_s = 0.0;
+}
+
+static void restart_average(bms_pack *pack)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    plateau->sums = (bms_voltage_sums){0};
+    plateau->soc_moved = plateau->throughput = plateau->elapsed_s = 0.0;
+    plateau->observed_v = plateau->latest_v;
+    for (int index = 0; index < pack->setup->cells; index++)
+        imbalance_of(pack, index)->weight = imbalance_of(pack, index)->unloaded_v = 0.0;
+}
+
+static observation average_of(const bms_pack *pack)
+{
+    const bms_plateau *plateau = &pack->shared->plateau;
+    const bms_voltage_sums *sums = &plateau->sums;
+    double voltages_v[BMS_MAX_CELLS], per_weight = 1.0 / sums->weight;
+    int heard = 0;
+    for (int index = 0; index < pack->setup->cells; index++)
+        if (imbalance_of(pack, index)->weight > 0.0)
+            voltages_v[heard++] = imbalance_of(pack, index)->unloaded_v / imbalance_of(pack, index)->weight;
+    return (observation){
+        .voltage_v = bms_median(voltages_v, heard),
+        .noise_v = sums->noise_v * per_weight,
+        .soc_moved = plateau->soc_moved - sums->soc_moved * per_weight,
+        .drop_v = sums->drop_v * per_weight,
+        .lead_n_ah = sums->lead_n_ah * per_weight,
+        .lead_p_ah = sums->lead_p_ah * per_weight,
+        .branch = sums->branch * per_weight,
+        .unsettled = sums->unsettled * per_weight,
+        .warmth_k = sums->warmth_k * per_weight,
+        .weather_error_v = sums->weather_error_v * per_weight,
+    };
+}
+
+/* Fuses an observation into `filters`, unless it contradicts them. Returns whether it did that. */
+static int try_observation(const bms_pack *pack, bms_count_filter *filters, const observation *seen)
+{
+    double expected = 0.0, anywhere = 0.0;
+    memcpy(filters, pack->shared->plateau.filters, BMS_HYPOTHESES * sizeof *filters);
+    FOR_EACH_FILTER(filter, filters) {
+        evidence found = bms_count_observe(filter, pack->setup, seen);
+        anywhere += filter->weight * found.anywhere;
+        expected += filter->weight *= found.expected;
+    }
+    normalise(filters, &pack->setup->plateau);
+    return expected > pack->setup->plateau.contradiction_odds * anywhere;
+}
+
+/* A contradiction is laid on the SOC alone: it grows less sure until the voltage fits, and only then moves. */
+static void widen(bms_pack *pack, double least_error)
+{
+    FOR_EACH_FILTER(filter, pack->shared->plateau.filters) {
+        double variance = clamp(4.0 * filter->covariance[SOC][SOC], square(least_error), 1.0);
+        bms_count_place(filter, SOC, clamp(filter->state[SOC], 0.0, 1.0), variance);
+    }
+    pack->shared->correction_reason = BMS_CONTRADICTION;
+}
+
+/* The first observation after a start is used while it is still being averaged, and kept only when `complete`. */
+static void observe(bms_pack *pack, int complete)
+{
+    const bms_plateau_tuning *tuning = &pack->setup->plateau;
+    bms_plateau *plateau = &pack->shared->plateau;
+    bms_count_filter trial[BMS_HYPOTHESES];
+    observation seen = average_of(pack);
+    int fits = try_observation(pack, trial, &seen);
+    if (!fits) {
+        /* After a start the pack may be anywhere. */
+        widen(pack, plateau->starting > 0.0 ? 1.0 : tuning->least_widening);
+        fits = plateau->starting > 0.0 && try_observation(pack, trial, &seen);
+    }
+    plateau->count = count_of(fits ? trial : plateau->filters);
+    if (!complete)
+        return;
+    if (fits)
+        memcpy(plateau->filters, trial, sizeof trial);
+    if (pack->setup->cells > 1)
+        bms_imbalance_observe(pack, &seen, plateau->elapsed_s / SECONDS_PER_DAY);
+    plateau->contradicted = !fits;
+    plateau->starting = 0.0;
+    restart_average(pack);
+}
+
+static void anchor_at_full(bms_pack *pack, const double *unloaded_v, int top)
+{
+    const bms_plateau_tuning *tuning = &pack->setup->plateau;
+    bms_plateau *plateau = &pack->shared->plateau;
+    double heard_v[BMS_MAX_CELLS];
+    int heard = 0;
+    for (int index = 0; index < pack->setup->cells; index++)
+        if (!isnan(unloaded_v[index]))
+            heard_v[heard++] = unloaded_v[index];
+    if (pack->setup->cells > 1)
+        bms_imbalance_at_knee(pack, unloaded_v, bms_median(heard_v, heard));
+    const bms_imbalance *ahead = imbalance_of(pack, top);
+    double soc = 1.0 - plateau->knee.room - larger(ahead->at_end[AT_FULL], 0.0);
+    FOR_EACH_FILTER(filter, plateau->filters)
+        filter->weight *= bms_count_anchor(filter, tuning, soc, square(room_error(tuning, plateau->knee.room)));
+    normalise(plateau->filters, tuning);
+    plateau->starting = plateau->contradicted = 0.0;
+    pack->shared->full_at_s = pack->shared->time_s;
+    pack->shared->correction_reason = BMS_FULL_CHARGE;
+    restart_average(pack);
+}
+
+/* Adds this tick's readings to the averages. Writes each cell's recent one without its drop, or NaN, and the drop. */
+static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded_v, double *drop_v)
+{
+    const bms_setup *setup = pack->setup;
+    const bms_model *model = &setup->model;
+    const bms_moment *moment = &tick->moment;
+    bms_shared *shared = pack->shared;
+    bms_plateau *plateau = &shared->plateau;
+    int latest = 0;
+    while (latest + 1 < setup->cells && pack->blocks[latest / BMS_LANES].last_at_s[latest % BMS_LANES] < shared->time_s)
+        latest++;
+    double current_a = pack->blocks[latest / BMS_LANES].last_a[latest % BMS_LANES] - shared->offset_a;
+    double soc = clamp(plateau->count.soc, LOWEST_DROP_SOC, HIGHEST_DROP_SOC);
+    double size_a = larger(fabs(current_a), 1e-3 * model->fresh.capacity_ah);
+    double prompt_ohm = prompt_drop_v(rates_at(model, shared->inside_c), size_a, over_soc(model->ohmic_ohm, soc),
+                                      theta_n_at(&model->fresh, soc), theta_p_at(&model->fresh, soc), 1.0, 1.0) / size_a;
+    double pulse_ohm = setup->tuning.ohmic_ohm * moment->resistance_factor, lagged_v = lagged_drop_v(model, moment->lag_a, soc);
+    double earlier_v = setup->tuning.earlier_load_c * model->fresh.capacity_ah * setup->tuning.lagged_ohm *
+                       sqrt(moment->resistance_factor) * fast_exp(-shared->heard_s / START_LOAD_S);
+    double load_v = fabs(prompt_ohm * current_a) + fabs(lagged_v) + fabs(moment->usual_drop_v);
+    double noise_v2 = square(setup->tuning.fast_floor_v) + square(setup->plateau.load_noise * moment->doubt * load_v) + square(earlier_v);
+    double since_s = clamp(shared->time_s - plateau->knee.heard_at_s, 1e-3, SMOOTHING_S), weight = since_s / noise_v2;
+
+    double sum_v = 0.0, added_ohm = 0.0, fresh = 0.0;
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        int cell = index % BMS_LANES;
+        double age_s = shared->time_s - block->last_at_s[cell], own_ohm = block->resistance.added[cell] * pulse_ohm;
+        double voltage_v = block->last_v[cell] + (prompt_ohm + own_ohm) * (block->last_a[cell] - shared->offset_a) + lagged_v;
+        unloaded_v[index] = block->started[cell] > 0.0 && age_s <= RECENT_S ? voltage_v : NAN;
+        if (isnan(unloaded_v[index]) || age_s > since_s - 1e-3)
+            continue;
+        block->imbalance[cell].weight += weight;
+        block->imbalance[cell].unloaded_v += weight * voltage_v;
+        sum_v += voltage_v;
+        added_ohm += own_ohm;
+        fresh += 1.0;
+    }
+    *drop_v = (prompt_ohm + added_ohm / larger(fresh, 1.0)) * current_a + lagged_v;
+    if (fresh == 0.0)
+        return;
+    if (plateau->latest_v == 0.0)
+        plateau->latest_v = plateau->observed_v = sum_v / fresh;
+    plateau->latest_v += since_s / SMOOTHING_S * (sum_v / fresh - plateau->latest_v);
+    bms_voltage_sums *sums = &plateau->sums;
+    sums->weight += weight;
+    sums->soc_moved += weight * plateau->soc_moved;
+    sums->drop_v += weight * *drop_v;
+    sums->noise_v += weight * sqrt(noise_v2);
+    sums->lead_n_ah += weight * moment->lead_n_ah;
+    sums->lead_p_ah += weight * moment->lead_p_ah;
+    sums->branch += weight * moment->hysteresis_branch;
+    sums->unsettled += weight * shared->unsettled;
+    sums->warmth_k += weight * moment->warmth_k;
+    sums->weather_error_v += weight * moment->weather_error_v;
+}
+
+/* Returns whether the pack was found full. */
+static int follow_knee(bms_pack *pack, const bms_tick *tick)
+{
+    const bms_plateau_tuning *tuning = &pack->setup->plateau;
+    bms_plateau *plateau = &pack->shared->plateau;
+    double unloaded_v[BMS_MAX_CELLS], drop_v, top_v = -INFINITY;
+    take_readings(pack, tick, unloaded_v, &drop_v);
+    int top = -1;
+    for (int index = 0; index < pack->setup->cells; index++) {
+        unloaded_v[index] += tuning->drop_error * plateau->count.drop * drop_v;
+        if (unloaded_v[index] > top_v)
+            top_v = unloaded_v[top = index];
+    }
+    double soc_moved = plateau->knee.soc_moved;
+    plateau->knee.soc_moved = 0.0;
+    if (top < 0 || !bms_knee_step(&plateau->knee, tuning, &plateau->count, pack->shared->time_s, soc_moved, top_v,
+                                  larger(fabs(drop_v), fabs(tick->moment.usual_drop_v))))
+        return 0;
+    catch_up(pack);
+    anchor_at_full(pack, unloaded_v, top);
+    return 1;
+}
+
+static void tell_cells(bms_pack *pack)
+{
+    const bms_setup *setup = pack->setup;
+    const bms_count *count = &pack->shared->plateau.count;
+    double fresh_ah = setup->model.fresh.capacity_ah, soc = clamp(count->soc, 0.0, 1.0);
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        int cell = index % BMS_LANES;
+        const bms_imbalance *apart = &block->imbalance[cell];
+        /* A cell whose SOC moves further than the median cell's has less capacity. */
+        double capacity_ah = fresh_ah / (count->scale * larger(1.0 + apart->at_end[AT_FULL] - apart->at_end[AT_EMPTY], 0.5));
+        double uncounted_ah = block->pace.pending.charge_ah - count->offset_c * fresh_ah * block->pace.pending.dt_s / SECONDS_PER_HOUR;
+        bms_spkf_follow(&block->soc, cell, &setup->model, capacity_ah,
+                        clamp(soc + imbalance_at(apart, soc), 0.0, 1.0) + uncounted_ah / capacity_ah, count->offset_c * fresh_ah);
+        block->count_variance[cell] = count->soc_variance + (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
+    }
+}
+
+void bms_plateau_reset(bms_pack *pack)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    *plateau = (bms_plateau){0};
+    for (int index = 0; index < BMS_HYPOTHESES; index++)
+        bms_count_reset(&plateau->filters[index], &pack->setup->plateau, index);
+    for (int index = 0; index < pack->setup->cells; index++)
+        bms_imbalance_reset(imbalance_of(pack, index), &pack->setup->plateau);
+    bms_plateau_interrupt(pack, 0.0);
+}
+
+void bms_plateau_place(bms_pack *pack, int state, double value, double variance)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    catch_up(pack);
+    FOR_EACH_FILTER(filter, plateau->filters)
+        bms_count_place(filter, state, value, variance);
+    plateau->count = count_of(plateau->filters);
+    tell_cells(pack);
+}
+
+void bms_plateau_interrupt(bms_pack *pack, double soc_error)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    catch_up(pack);
+    if (plateau->starting > 0.0 && plateau->sums.weight > 0.0)
+        observe(pack, 1);
+    FOR_EACH_FILTER(filter, plateau->filters)
+        filter->covariance[SOC][SOC] += square(soc_error);
+    plateau->latest_v = 0.0;
+    restart_average(pack);
+    plateau->starting = 1.0;
+    plateau->knee = (bms_knee){.room = 1.0, .heard_at_s = pack->shared->time_s - 1.0};
+    plateau->count = count_of(plateau->filters);
+    tell_cells(pack);
+}
+
+int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int heard, int refresh)
+{
+    const bms_plateau_tuning *tuning = &pack->setup->plateau;
+    bms_plateau *plateau = &pack->shared->plateau;
+    bms_span span = tick->span;
+    double net_ah = span.charge_ah - pack->shared->offset_a * span.dt_s / SECONDS_PER_HOUR;
+    double soc_moved = -net_ah * plateau->count.scale / pack->setup->model.fresh.capacity_ah;
+    span.charge_ah = reads_zero ? 0.0 : span.charge_ah;
+    bms_span_add(&plateau->pending, &span);
+    plateau->pending_zero_s += reads_zero ? span.dt_s : 0.0;
+    plateau->soc_moved += soc_moved;
+    plateau->knee.soc_moved += soc_moved;
+    plateau->throughput += span.travel;
+    plateau->elapsed_s += span.dt_s;
+
+    int first = heard && plateau->starting > 0.0 && plateau->sums.weight == 0.0;
+    int full = heard && follow_knee(pack, tick), averaged = plateau->sums.weight > 0.0;
+    if (!(first || full || refresh))
+        return 0;
+    catch_up(pack);
+    double wait_s = plateau->contradicted > 0.0 ? tuning->recheck_time_s : tuning->observe_time_s;
+    int complete = plateau->throughput >= tuning->observe_throughput || plateau->elapsed_s >= wait_s ||
+                   (plateau->starting == 0.0 && plateau->latest_v < plateau->observed_v - tuning->observe_change_v);
+    if (averaged && (complete || plateau->starting > 0.0))
+        observe(pack, complete);
+    else
+        plateau->count = count_of(plateau->filters);
+    tell_cells(pack);
+    return 1;
+}
