@@ -17,6 +17,7 @@ from bms.fault_keeper import FaultKeeper
 from bms.health import history
 from bms.health.keeper import HealthKeeper
 from bms.native import Floats, Structs, doubles, ffi, lib
+from bms.plateau import plateau_tuning
 from bms.safety import Limits, Protection, configure
 from bms.side import SIDE_COLUMNS, SIDE_METHODS, Accuracy, side_setup
 from bms.storage import cache, carry_over, learnt, snapshot, version_1
@@ -261,8 +262,10 @@ class Estimator:
 def _setup(cell: Cell, accuracy: Accuracy, method: int, cells: int, cells_per_reading: int) -> Structs:
     setup = Structs("bms_setup")
     setup.array["model"] = cell.model.array
-    for name, value in tuning_for(cell, accuracy.current_error_a, accuracy.current_gain_error).items():
+    for name, value in tuning_for(cell, accuracy.current_error_a).items():
         setup.array["tuning"][name] = value
+    for name, setting in plateau_tuning(cell, accuracy.current_error_a, accuracy.current_gain_error).items():
+        setup.array["plateau"][name] = setting
     c_setup = setup.c[0]
     c_setup.method, c_setup.cells, c_setup.cells_per_reading = method, cells, cells_per_reading
     c_setup.conditions.count = len(cell.conditions)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bms.faults import FAULTS, FaultEvent
+from bms.faults import EVENT_KINDS, FAULTS, FaultEvent
 from bms.native import Structs, lib
 from bms.storage import cache
 
@@ -60,7 +60,7 @@ class FaultKeeper:
         log = self._log.c[0]
         for event in log.events[0 : log.count]:
             self._events.append(
-                FaultEvent(event.time_s, FAULTS[event.fault], event.cell, event.evidence, bool(event.raised))
+                FaultEvent(event.time_s, EVENT_KINDS[event.fault], event.cell, event.evidence, bool(event.raised))
             )
         log.count = 0
 

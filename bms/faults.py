@@ -18,8 +18,8 @@ REACTIONS = {
 
 class Fault(NamedTuple):
     name: str
-    kind: Literal["protection", "cell", "sensor"]
-    severity: Literal["warning", "trip"]
+    kind: Literal["protection", "cell", "sensor", "estimate"]
+    severity: Literal["note", "warning", "trip"]
     raise_s: float
     readings: int
     clear_s: float | None  # None latches
@@ -38,6 +38,10 @@ class FaultEvent(NamedTuple):
     @property
     def cause(self) -> str:
         return self.fault.cause.format(self.evidence)
+
+    @property
+    def cleared(self) -> bool:
+        return not self.raised and self.fault.severity != "note"
 
     @property
     def latches(self) -> bool:
@@ -131,6 +135,21 @@ _TABLE = (
 # fmt: on
 _BITS = ffi.typeof("bms_fault").relements
 FAULTS = tuple(sorted(_TABLE, key=lambda fault: _BITS[f"BMS_{fault.name.upper()}"]))  # by bit number
+
+_CORRECTION_REASONS = {
+    "BMS_VOLTAGE": "the voltage showed that the count had drifted",
+    "BMS_FULL_CHARGE": "the pack was found full",
+    "BMS_NEAR_EMPTY": "the pack was found near empty",
+    "BMS_CONTRADICTION": "the voltage contradicted the count",
+    "BMS_NEW_CAPACITY": "the capacity was measured anew",
+    "BMS_SET_BY_OWNER": "it was set by hand",
+}
+# A correction of the SOC is told like a fault, but is never raised and changes no limit.
+CORRECTIONS = tuple(
+    Fault("soc_corrected", "estimate", "note", 0, 0, 0, "none", f"by {{:+.1%}}, since {_CORRECTION_REASONS[name]}", "")
+    for _, name in sorted(ffi.typeof("bms_correction").elements.items())
+)
+EVENT_KINDS = FAULTS + CORRECTIONS  # by the kernels' number
 
 
 def urgency(event: FaultEvent) -> tuple[bool, ...]:

@@ -53,7 +53,7 @@ SHARES = {
 FULL_SOC = 0.99
 
 
-def tuning_for(cell: Cell, offset_a: float | None = None, gain_error: float | None = None) -> dict[str, float | Floats]:
+def tuning_for(cell: Cell, offset_a: float | None = None) -> dict[str, float | Floats]:
     """The fields of the kernels' `bms_tuning`."""
     error, capacity_ah, model = cell.error, cell.capacity_ah, cell.model.array[0]
     half_step = SOC_GRID[1] / 2

@@ -5,6 +5,7 @@
 #define LEAST_ERROR 1e-3   /* of a share, so that no filter starts out certain */
 #define LEAST_SHARE 0.2
 #define MOST_SHARE 2.0
+#define SURE_SOC_ERROR 0.15 /* cells that are known less well say nothing of their imbalance */
 #define LARGEST_OFFSET 3.0 /* standard deviations of what the sensor is said to be */
 
 static bms_bounded measure_of(const bms_health *health, int cell, int measure, double unit)
@@ -33,13 +34,14 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
         };
         offset_variance_a2 += bms_spkf_variance(soc_filter(setup, block), cell, BMS_OFFSET) / setup->cells;
     }
+    if (on_plateau(setup))
+        offset_variance_a2 = pack->shared->plateau.count.offset_variance * square(setup->model.fresh.capacity_ah);
     *learnt = (bms_learnt){
         .cycles = 0.5 * pack->shared->travel,
         .running_s = pack->shared->time_s,
         .current_offset_a = pack->estimate->current_offset_a,
         .current_offset_error_a = sqrt(offset_variance_a2),
-        .current_gain = NAN, /* no filter has a state for it */
-        .current_gain_error = NAN,
+        .full_at_s = pack->shared->full_at_s > 0.0 ? pack->shared->full_at_s : NAN,
     };
 }
 
@@ -97,7 +99,37 @@ static void put_health(const bms_setup *setup, bms_block *block, int cell, const
         block->resistance.variance[cell] = larger(variance, square(LEAST_ERROR));
         block->event[cell].added = block->resistance.added[cell];
     }
-    bms_health_refresh(setup, block, cell);
+}
+
+/* The median cell's charge and capacity go to the count, and the rest to each cell's imbalance. */
+static void put_plateau(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells)
+{
+    const bms_setup *setup = pack->setup;
+    double socs[BMS_MAX_CELLS], capacities_ah[BMS_MAX_CELLS], fresh_ah = setup->model.fresh.capacity_ah;
+    double soc_error = 1.0, capacity_error = UNKNOWN_WEAR;
+    int known = 0;
+    for (int index = 0; index < setup->cells; index++) {
+        const bms_bounded *ah = &cells[index].capacity_ah;
+        capacities_ah[index] = clamp(ah->value, LEAST_SHARE * fresh_ah, MOST_SHARE * fresh_ah);
+        capacity_error = smaller(capacity_error, larger(ah->high - ah->low, 0.0) / (2.0 * Z_95 * capacities_ah[index]));
+        if (!isnan(cells[index].soc)) {
+            socs[known++] = cells[index].soc;
+            soc_error = smaller(soc_error, cells[index].soc_error);
+        }
+    }
+    double soc = known ? bms_median(socs, known) : 0.5, capacity_ah = bms_median(capacities_ah, setup->cells);
+    for (int index = 0; index < setup->cells; index++) {
+        double *at_end = pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES].at_end;
+        double tilt = clamp(capacity_ah / larger(cells[index].capacity_ah.value, 1e-9) - 1.0, -0.5, 1.0);
+        at_end[0] = (cells[index].soc_error < SURE_SOC_ERROR ? cells[index].soc - soc : 0.0) - tilt * soc;
+        at_end[1] = at_end[0] + tilt;
+    }
+    double scale = fresh_ah / capacity_ah, largest_c = setup->plateau.largest_offset_c;
+    bms_plateau_place(pack, BMS_COUNT_SOC, soc, square(larger(soc_error, LEAST_ERROR)));
+    bms_plateau_place(pack, BMS_COUNT_SCALE, scale, square(scale * larger(capacity_error, LEAST_ERROR)));
+    if (!isnan(learnt->current_offset_a))
+        bms_plateau_place(pack, BMS_COUNT_OFFSET, clamp(learnt->current_offset_a / fresh_ah, -largest_c, largest_c),
+                          square(smaller(learnt->current_offset_error_a / fresh_ah, largest_c)));
 }
 
 void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells)
@@ -106,6 +138,7 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
     bms_shared *shared = pack->shared;
     shared->travel = 2.0 * learnt->cycles;
     shared->time_s = shared->refreshed_s = shared->watch.compared_at_s = learnt->running_s;
+    shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
     bms_watch_interrupt(pack);
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];
@@ -116,5 +149,9 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
         block->belief_variance[cell] = isnan(own->soc) ? 1.0 : square(larger(own->soc_error, LEAST_ERROR));
         put_health(setup, block, cell, own);
     }
+    if (on_plateau(setup))
+        put_plateau(pack, learnt, cells);
+    for (int index = 0; index < setup->cells; index++)
+        bms_health_refresh(pack, index);
     bms_pack_report(pack);
 }

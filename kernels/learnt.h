@@ -19,7 +19,7 @@ typedef struct {
 typedef struct {
     double cycles, running_s;
     double current_offset_a, current_offset_error_a; /* what the sensor reads too high; NaN if not learnt */
-    double current_gain, current_gain_error;         /* its reading over the true current; NaN if not learnt */
+    double full_at_s; /* the running time at the last full charge; NaN if there was none */
 } bms_learnt;
 
 /* `cells` has one for each measured cell. */

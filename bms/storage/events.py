@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 def in_words(event: FaultEvent) -> str:
     place = f", cell {event.cell}" if event.cell else ""
-    return f"{event.fault.name.replace('_', ' ')}{place}: {event.cause if event.raised else 'cleared'}"
+    return f"{event.fault.name.replace('_', ' ')}{place}: {'cleared' if event.cleared else event.cause}"
 
 
 def timed(event: FaultEvent) -> str:

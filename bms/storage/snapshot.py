@@ -105,14 +105,13 @@ class Learnt(msgspec.Struct, frozen=True, kw_only=True):
     running_s: Amount
     current_offset_a: Number | None = None  # what the sensor reads too high
     current_offset_error_a: Amount | None = None
-    current_gain: Annotated[float, Meta(ge=0.5, le=2)] | None = None  # its reading over the true current
-    current_gain_error: Fraction | None = None
+    full_at_s: Amount | None = None  # the running time at the last full charge
     cells: Annotated[tuple[LearntCell, ...], Meta(min_length=1)]  # one, if only the pack's voltage is measured
     history: tuple[Point, ...] = ()
     latched: tuple[Latch, ...] = ()
 
     def __post_init__(self) -> None:
-        _check_errors(self, {"current_offset_a": "current_offset_error_a", "current_gain": "current_gain_error"})
+        _check_errors(self, {"current_offset_a": "current_offset_error_a"})
         if len(self.cells) not in (1, self.series):
             raise ValueError(f"it has {len(self.cells)} `cells` for {self.series} in series")
         if max(cell.capacity_ah.value for cell in self.cells) > MOST_TIMES_FRESH * self.fresh_ah:
