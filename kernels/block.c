@@ -60,7 +60,7 @@ static void seed(const bms_setup *setup, bms_block *block, int cell, const bms_t
     for (int which = 0; which < 2; which++)
         bms_spkf_seed(filters[which], cell, tick, readings, soc, variance);
     /* A cell that is first heard after the others joins their count. */
-    if (on_plateau(setup) && block->count_variance[cell] < 1.0 / 12.0)
+    if (on_plateau(setup))
         bms_spkf_follow(&block->soc, cell, tick->model, block->believed.capacity_ah[cell], soc, tick->moment.offset_a);
 
     bms_spkf_charge(&block->soc, cell + 1, tick->model, &charge);

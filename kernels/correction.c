@@ -22,7 +22,5 @@ void bms_report_correction(bms_pack *pack, const bms_tick *tick, int settling)
                           (bms_fault_event){shared->time_s, shared->correction, BMS_FAULTS + (int)reason, 0, 0});
         shared->correction = 0.0;
     }
-    /* A contradiction moves the SOC only later, once the voltage is believed again. */
-    if (shared->plateau.contradicted == 0.0)
-        shared->correction_reason = BMS_VOLTAGE;
+    shared->correction_reason = BMS_VOLTAGE;
 }

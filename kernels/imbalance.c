@@ -70,10 +70,15 @@ void bms_imbalance_observe(bms_pack *pack, const observation *seen, double days)
     }
 }
 
-void bms_imbalance_at_knee(bms_pack *pack, const double *unloaded_v, double median_v)
+void bms_imbalance_at_knee(bms_pack *pack, const double *unloaded_v)
 {
     const bms_plateau_tuning *tuning = &pack->setup->plateau;
-    double median_room = room_at(tuning, median_v);
+    double heard_v[BMS_MAX_CELLS];
+    int heard = 0;
+    for (int index = 0; index < pack->setup->cells; index++)
+        if (!isnan(unloaded_v[index]))
+            heard_v[heard++] = unloaded_v[index];
+    double median_room = room_at(tuning, bms_median(heard_v, heard));
     for (int index = 0; index < pack->setup->cells; index++) {
         double room = room_at(tuning, unloaded_v[index]);
         if (!isnan(unloaded_v[index]))

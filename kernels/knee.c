@@ -10,12 +10,14 @@
 #define SURPRISE_FACTOR 4.0 /* on the drop's error */
 
 int bms_knee_step(bms_knee *knee, const bms_plateau_tuning *tuning, const bms_count *count, double time_s,
-                  double soc_moved, double top_v, double drop_v)
+                  double soc_moved, double charge_c, double top_v, double drop_v)
 {
     double dt_s = time_s - knee->heard_at_s;
     if (knee->top_v == 0.0) {
         knee->top_v = knee->earlier_top_v = knee->base_v = top_v;
         dt_s = 0.0;
+        /* A pack that is found full may be under load a moment later. With no count to lose, one reading will do. */
+        knee->held_s = count->soc_variance > square(tuning->lost_error) ? tuning->knee_hold_s : 0.0;
     }
     /* One reading alone may be a glitch. */
     knee->top_v += smaller(dt_s / SMOOTHING_S, 1.0) * (smaller(top_v, knee->earlier_top_v) - knee->top_v);
@@ -33,10 +35,15 @@ int bms_knee_step(bms_knee *knee, const bms_plateau_tuning *tuning, const bms_co
     if (knee->top_v - tuning->plateau_v < FULL_HEIGHT * tuning->knee_height_v)
         knee->full = 0.0;
 
-    double room = room_at(tuning, knee->top_v);
-    if (knee->held_s < tuning->knee_hold_s || room + tuning->knee_least_error > PROGRESS * (knee->room + tuning->knee_least_error))
+    double room = room_at(tuning, knee->top_v), least = tuning->knee_least_error;
+    int held = knee->held_s >= tuning->knee_hold_s;
+    if (knee->filling_s == 0.0 && !(held && room + least <= PROGRESS * (knee->room + least)))
         return 0;
-    knee->room = room;
-    knee->full = 1.0;
+    knee->room = held ? smaller(knee->room, room) : knee->room;
+    knee->full = knee->filling_s == 0.0 ? 1.0 : knee->full;
+    knee->filling_s += larger(dt_s, 1e-3);
+    if (charge_c > tuning->knee_tail_c && knee->full > 0.0 && knee->filling_s < tuning->knee_longest_s)
+        return 0;
+    knee->filling_s = 0.0;
     return 1;
 }

@@ -1,70 +1,35 @@
 /* Runs the plateau estimator: averages the readings, weighs the hypotheses, and tells the cells' filters. */
 #include "plateau_terms.h"
 
-#define SHARPNESS 2.0 /* on the weights of the mean, so that an unlikely hypothesis widens the bounds and no more */
 #define START_LOAD_S 600.0 /* for which the load before a start shows in the voltage */
 #define SMOOTHING_S 60.0
 #define RECENT_S 45.0
 #define LOWEST_DROP_SOC 0.1 /* the drop is taken from the middle of the range, since the SOC may be wrong */
 #define HIGHEST_DROP_SOC 0.9
 
-enum { SOC = BMS_COUNT_SOC };
-
-#define FOR_EACH_FILTER(filter, filters) for (bms_count_filter *filter = (filters); filter < (filters) + BMS_HYPOTHESES; filter++)
-
 static bms_imbalance *imbalance_of(const bms_pack *pack, int index)
 {
     return &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
 }
 
-static void normalise(bms_count_filter *filters, const bms_plateau_tuning *tuning)
+static int in_dispute(const bms_plateau *plateau)
 {
-    double total = 1e-300;
-    FOR_EACH_FILTER(filter, filters)
-        total += filter->weight;
-    FOR_EACH_FILTER(filter, filters)
-        filter->weight = larger(filter->weight / total, tuning->least_odds);
+    return plateau->hypotheses.lost > 0.0 && plateau->hypotheses.lost < 1.0;
 }
 
-static double mean_of(bms_count_filter *filters, int state, double *variance)
-{
-    double sum = 0.0, total = 0.0;
-    FOR_EACH_FILTER(filter, filters) {
-        double weight = pow(filter->weight, SHARPNESS);
-        sum += weight * filter->state[state];
-        total += weight;
-    }
-    *variance = 0.0;
-    FOR_EACH_FILTER(filter, filters)
-        *variance += filter->weight * (larger(filter->covariance[state][state], 0.0) + square(filter->state[state] - sum / total));
-    return sum / total;
-}
-
-static bms_count count_of(bms_count_filter *filters)
-{
-    bms_count count;
-    double unused;
-    count.soc = mean_of(filters, SOC, &count.soc_variance);
-    count.scale = mean_of(filters, BMS_COUNT_SCALE, &count.scale_variance);
-    count.offset_c = mean_of(filters, BMS_COUNT_OFFSET, &count.offset_variance);
-    count.drain_c = mean_of(filters, BMS_COUNT_DRAIN, &unused);
-    count.drop = mean_of(filters, BMS_CURVE_DROP, &count.drop_variance);
-    count.soc_variance = smaller(count.soc_variance, 1.0 / 12.0);
-    return count;
-}
-
-static void catch_up(bms_pack *pack)
+static void count_up_to(bms_pack *pack, double most_soc)
 {
     bms_plateau *plateau = &pack->shared->plateau;
-    for (int index = 0; index < BMS_HYPOTHESES; index++) {
-        bms_count_filter *filter = &plateau->filters[index];
-        bms_count_predict(filter, pack->setup, index, plateau->pending, plateau->pending_zero_s);
-        /* While the voltage says full, what is counted beyond that goes to the balancer, and is no news. */
-        if (plateau->knee.full > 0.0)
-            filter->state[SOC] = smaller(filter->state[SOC], 1.0);
-    }
+    bms_hypotheses_predict(&plateau->hypotheses, pack->setup, plateau->pending, plateau->pending_zero_s, most_soc);
     plateau->pending = (bms_span){0};
     plateau->pending_zero_s = 0.0;
+}
+
+/* What is counted into a pack that is known to be full goes to the balancer, and is no news. */
+static void catch_up(bms_pack *pack)
+{
+    const bms_plateau *plateau = &pack->shared->plateau;
+    count_up_to(pack, plateau->knee.full > 0.0 && plateau->knee.filling_s == 0.0 ? plateau->full_soc : INFINITY);
 }
 
 static void restart_average(bms_pack *pack)
@@ -95,80 +60,63 @@ static observation average_of(const bms_pack *pack)
         .lead_p_ah = sums->lead_p_ah * per_weight,
         .branch = sums->branch * per_weight,
         .unsettled = sums->unsettled * per_weight,
+        .doubt = sums->doubt * per_weight,
         .warmth_k = sums->warmth_k * per_weight,
         .weather_error_v = sums->weather_error_v * per_weight,
     };
 }
 
-/* Fuses an observation into `filters`, unless it contradicts them. Returns whether it did that. */
-static int try_observation(const bms_pack *pack, bms_count_filter *filters, const observation *seen)
+/* The first observation after a start is used while it is still being averaged, on a copy. */
+static void preview(bms_pack *pack)
 {
-    double expected = 0.0, anywhere = 0.0;
-    memcpy(filters, pack->shared->plateau.filters, BMS_HYPOTHESES * sizeof *filters);
-    FOR_EACH_FILTER(filter, filters) {
-        evidence found = bms_count_observe(filter, pack->setup, seen);
-        anywhere += filter->weight * found.anywhere;
-        expected += filter->weight *= found.expected;
-    }
-    normalise(filters, &pack->setup->plateau);
-    return expected > pack->setup->plateau.contradiction_odds * anywhere;
+    bms_plateau *plateau = &pack->shared->plateau;
+    bms_hypotheses copy = plateau->hypotheses;
+    observation seen = average_of(pack);
+    bms_hypotheses_observe(&copy, pack->setup, &seen, pack->setup->plateau.restart_loss_odds);
+    plateau->count = bms_hypotheses_count(&copy);
+    if (copy.lost > 0.0)
+        pack->shared->correction_reason = BMS_CONTRADICTION;
 }
 
-/* A contradiction is laid on the SOC alone: it grows less sure until the voltage fits, and only then moves. */
-static void widen(bms_pack *pack, double least_error)
-{
-    FOR_EACH_FILTER(filter, pack->shared->plateau.filters) {
-        double variance = clamp(4.0 * filter->covariance[SOC][SOC], square(least_error), 1.0);
-        bms_count_place(filter, SOC, clamp(filter->state[SOC], 0.0, 1.0), variance);
-    }
-    pack->shared->correction_reason = BMS_CONTRADICTION;
-}
-
-/* The first observation after a start is used while it is still being averaged, and kept only when `complete`. */
-static void observe(bms_pack *pack, int complete)
+static void observe(bms_pack *pack)
 {
     const bms_plateau_tuning *tuning = &pack->setup->plateau;
     bms_plateau *plateau = &pack->shared->plateau;
-    bms_count_filter trial[BMS_HYPOTHESES];
     observation seen = average_of(pack);
-    int fits = try_observation(pack, trial, &seen);
-    if (!fits) {
-        /* After a start the pack may be anywhere. */
-        widen(pack, plateau->starting > 0.0 ? 1.0 : tuning->least_widening);
-        fits = plateau->starting > 0.0 && try_observation(pack, trial, &seen);
-    }
-    plateau->count = count_of(fits ? trial : plateau->filters);
-    if (!complete)
-        return;
-    if (fits)
-        memcpy(plateau->filters, trial, sizeof trial);
+    bms_hypotheses_observe(&plateau->hypotheses, pack->setup, &seen,
+                           plateau->starting > 0.0 ? tuning->restart_loss_odds : tuning->loss_odds);
+    plateau->count = bms_hypotheses_count(&plateau->hypotheses);
+    if (in_dispute(plateau))
+        pack->shared->correction_reason = BMS_CONTRADICTION;
     if (pack->setup->cells > 1)
         bms_imbalance_observe(pack, &seen, plateau->elapsed_s / SECONDS_PER_DAY);
-    plateau->contradicted = !fits;
     plateau->starting = 0.0;
     restart_average(pack);
 }
 
-static void anchor_at_full(bms_pack *pack, const double *unloaded_v, int top)
+static void anchor(const bms_pack *pack, bms_hypotheses *hypotheses)
 {
-    const bms_plateau_tuning *tuning = &pack->setup->plateau;
-    bms_plateau *plateau = &pack->shared->plateau;
-    double heard_v[BMS_MAX_CELLS];
-    int heard = 0;
-    for (int index = 0; index < pack->setup->cells; index++)
-        if (!isnan(unloaded_v[index]))
-            heard_v[heard++] = unloaded_v[index];
-    if (pack->setup->cells > 1)
-        bms_imbalance_at_knee(pack, unloaded_v, bms_median(heard_v, heard));
-    const bms_imbalance *ahead = imbalance_of(pack, top);
-    double soc = 1.0 - plateau->knee.room - larger(ahead->at_end[AT_FULL], 0.0);
-    FOR_EACH_FILTER(filter, plateau->filters)
-        filter->weight *= bms_count_anchor(filter, tuning, soc, square(room_error(tuning, plateau->knee.room)));
-    normalise(plateau->filters, tuning);
-    plateau->starting = plateau->contradicted = 0.0;
-    pack->shared->full_at_s = pack->shared->time_s;
+    const bms_plateau *plateau = &pack->shared->plateau;
+    bms_hypotheses_anchor(hypotheses, &pack->setup->plateau, plateau->full_soc, square(plateau->knee_error));
     pack->shared->correction_reason = BMS_FULL_CHARGE;
+}
+
+/* The count is anchored once, where the charge ends, so that like is compared with like from one day to the next. */
+static void end_full_charge(bms_pack *pack)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    anchor(pack, &plateau->hypotheses);
+    plateau->starting = 0.0;
+    pack->shared->full_at_s = pack->shared->time_s;
     restart_average(pack);
+}
+
+/* Until then the anchor is used on a copy. */
+static void preview_full_charge(bms_pack *pack)
+{
+    bms_hypotheses copy = pack->shared->plateau.hypotheses;
+    anchor(pack, &copy);
+    pack->shared->plateau.count = bms_hypotheses_count(&copy);
 }
 
 /* Adds this tick's readings to the averages. Writes each cell's recent one without its drop, or NaN, and the drop. */
@@ -224,12 +172,13 @@ static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded
     sums->lead_p_ah += weight * moment->lead_p_ah;
     sums->branch += weight * moment->hysteresis_branch;
     sums->unsettled += weight * shared->unsettled;
+    sums->doubt += weight * moment->doubt;
     sums->warmth_k += weight * moment->warmth_k;
     sums->weather_error_v += weight * moment->weather_error_v;
 }
 
-/* Returns whether the pack was found full. */
-static int follow_knee(bms_pack *pack, const bms_tick *tick)
+/* Returns whether the pack has just reached the knee, or ended its charge there. */
+static int follow_knee(bms_pack *pack, const bms_tick *tick, int refresh)
 {
     const bms_plateau_tuning *tuning = &pack->setup->plateau;
     bms_plateau *plateau = &pack->shared->plateau;
@@ -243,12 +192,24 @@ static int follow_knee(bms_pack *pack, const bms_tick *tick)
     }
     double soc_moved = plateau->knee.soc_moved;
     plateau->knee.soc_moved = 0.0;
-    if (top < 0 || !bms_knee_step(&plateau->knee, tuning, &plateau->count, pack->shared->time_s, soc_moved, top_v,
-                                  larger(fabs(drop_v), fabs(tick->moment.usual_drop_v))))
+    if (top < 0)
         return 0;
-    catch_up(pack);
-    anchor_at_full(pack, unloaded_v, top);
-    return 1;
+    bms_knee *knee = &plateau->knee;
+    double room_before = knee->room, charge_c = -pack->shared->trend_a / pack->setup->model.fresh.capacity_ah;
+    int was_filling = knee->filling_s > 0.0;
+    int ended = bms_knee_step(knee, tuning, &plateau->count, pack->shared->time_s, soc_moved, charge_c, top_v,
+                              larger(fabs(drop_v), fabs(tick->moment.usual_drop_v)));
+    if (!ended && knee->filling_s == 0.0)
+        return 0;
+    if (pack->setup->cells > 1 && knee->room < room_before && (!was_filling || refresh))
+        bms_imbalance_at_knee(pack, unloaded_v);
+    plateau->full_soc = 1.0 - knee->room - larger(imbalance_of(pack, top)->at_end[AT_FULL], 0.0);
+    plateau->knee_error = room_error(tuning, knee->room);
+    if (ended) {
+        count_up_to(pack, INFINITY);
+        end_full_charge(pack);
+    }
+    return ended || !was_filling;
 }
 
 static void tell_cells(bms_pack *pack)
@@ -265,7 +226,7 @@ static void tell_cells(bms_pack *pack)
         double uncounted_ah = block->pace.pending.charge_ah - count->offset_c * fresh_ah * block->pace.pending.dt_s / SECONDS_PER_HOUR;
         bms_spkf_follow(&block->soc, cell, &setup->model, capacity_ah,
                         clamp(soc + imbalance_at(apart, soc), 0.0, 1.0) + uncounted_ah / capacity_ah, count->offset_c * fresh_ah);
-        block->count_variance[cell] = count->soc_variance + (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
+        block->count_variance[cell] = count->soc_variance + square(pack->shared->plateau.knee_error * soc) + (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
     }
 }
 
@@ -273,8 +234,7 @@ void bms_plateau_reset(bms_pack *pack)
 {
     bms_plateau *plateau = &pack->shared->plateau;
     *plateau = (bms_plateau){0};
-    for (int index = 0; index < BMS_HYPOTHESES; index++)
-        bms_count_reset(&plateau->filters[index], &pack->setup->plateau, index);
+    bms_hypotheses_start(&plateau->hypotheses, &pack->setup->plateau);
     for (int index = 0; index < pack->setup->cells; index++)
         bms_imbalance_reset(imbalance_of(pack, index), &pack->setup->plateau);
     bms_plateau_interrupt(pack, 0.0);
@@ -284,9 +244,8 @@ void bms_plateau_place(bms_pack *pack, int state, double value, double variance)
 {
     bms_plateau *plateau = &pack->shared->plateau;
     catch_up(pack);
-    FOR_EACH_FILTER(filter, plateau->filters)
-        bms_count_place(filter, state, value, variance);
-    plateau->count = count_of(plateau->filters);
+    bms_hypotheses_place(&plateau->hypotheses, &pack->setup->plateau, state, value, variance);
+    plateau->count = bms_hypotheses_count(&plateau->hypotheses);
     tell_cells(pack);
 }
 
@@ -294,15 +253,16 @@ void bms_plateau_interrupt(bms_pack *pack, double soc_error)
 {
     bms_plateau *plateau = &pack->shared->plateau;
     catch_up(pack);
-    if (plateau->starting > 0.0 && plateau->sums.weight > 0.0)
-        observe(pack, 1);
-    FOR_EACH_FILTER(filter, plateau->filters)
-        filter->covariance[SOC][SOC] += square(soc_error);
+    if (plateau->knee.filling_s > 0.0)
+        end_full_charge(pack);
+    else if (plateau->starting > 0.0 && plateau->sums.weight > 0.0)
+        observe(pack);
+    bms_hypotheses_widen(&plateau->hypotheses, soc_error);
     plateau->latest_v = 0.0;
     restart_average(pack);
     plateau->starting = 1.0;
     plateau->knee = (bms_knee){.room = 1.0, .heard_at_s = pack->shared->time_s - 1.0};
-    plateau->count = count_of(plateau->filters);
+    plateau->count = bms_hypotheses_count(&plateau->hypotheses);
     tell_cells(pack);
 }
 
@@ -322,17 +282,21 @@ int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int h
     plateau->elapsed_s += span.dt_s;
 
     int first = heard && plateau->starting > 0.0 && plateau->sums.weight == 0.0;
-    int full = heard && follow_knee(pack, tick), averaged = plateau->sums.weight > 0.0;
+    int full = heard && follow_knee(pack, tick, refresh), averaged = plateau->sums.weight > 0.0;
     if (!(first || full || refresh))
         return 0;
     catch_up(pack);
-    double wait_s = plateau->contradicted > 0.0 ? tuning->recheck_time_s : tuning->observe_time_s;
+    double wait_s = in_dispute(plateau) ? tuning->recheck_time_s : tuning->observe_time_s;
     int complete = plateau->throughput >= tuning->observe_throughput || plateau->elapsed_s >= wait_s ||
                    (plateau->starting == 0.0 && plateau->latest_v < plateau->observed_v - tuning->observe_change_v);
-    if (averaged && (complete || plateau->starting > 0.0))
-        observe(pack, complete);
+    if (plateau->knee.filling_s > 0.0)
+        preview_full_charge(pack);
+    else if (averaged && complete)
+        observe(pack);
+    else if (averaged && plateau->starting > 0.0)
+        preview(pack);
     else
-        plateau->count = count_of(plateau->filters);
+        plateau->count = bms_hypotheses_count(&plateau->hypotheses);
     tell_cells(pack);
     return 1;
 }

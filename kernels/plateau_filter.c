@@ -24,11 +24,11 @@ void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning,
 {
     int sensor = hypothesis % BMS_SENSOR_GRADES, capacity = hypothesis / BMS_SENSOR_GRADES;
     *filter = (bms_count_filter){.weight = tuning->sensor_odds[sensor] * tuning->capacity_odds[capacity]};
-    bms_count_place(filter, SOC, 0.5, 1.0);
-    bms_count_place(filter, BMS_COUNT_SCALE, 1.0, square(tuning->capacity_error[capacity]) + square(tuning->gain_error));
+    bms_count_place(filter, SOC, 0.5, 1.0 / 12.0);
+    bms_count_place(filter, BMS_COUNT_SCALE, tuning->scale[capacity], square(tuning->capacity_error[capacity]) + square(tuning->gain_error));
     bms_count_place(filter, BMS_COUNT_OFFSET, 0.0, square(tuning->offset_c[sensor]));
     bms_count_place(filter, BMS_COUNT_DRAIN, 0.0, square(tuning->drain_share * tuning->offset_c[sensor]));
-    for (int state = BMS_CURVE_LEVEL; state < STATES; state++)
+    for (int state = BMS_CURVE_BRANCH; state < STATES; state++)
         bms_count_place(filter, state, 0.0, 1.0);
 }
 
@@ -64,7 +64,7 @@ static double dot(const double *first, const double *second)
     return sum;
 }
 
-void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, int hypothesis, bms_span span, double zero_s)
+void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double offset_c, bms_span span, double zero_s)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
     double *state = filter->state, (*covariance)[STATES] = filter->covariance;
@@ -82,9 +82,11 @@ void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, int hyp
     covariance[BMS_COUNT_SCALE][BMS_COUNT_SCALE] +=
         square(tuning->fade_per_root_cycle) * cycles + square(tuning->fade_per_root_day) * span.dt_s / SECONDS_PER_DAY;
 
-    double drift = span.dt_s / setup->tuning.offset_drift_s * square(tuning->offset_c[hypothesis % BMS_SENSOR_GRADES]);
+    double drift = span.dt_s / setup->tuning.offset_drift_s * square(offset_c);
     covariance[BMS_COUNT_OFFSET][BMS_COUNT_OFFSET] += drift;
     covariance[BMS_COUNT_DRAIN][BMS_COUNT_DRAIN] += drift * square(tuning->drain_share);
+    for (int lasting = BMS_CURVE_WEATHER; lasting < STATES; lasting++)
+        covariance[lasting][lasting] += square(tuning->curve_drift_per_root_cycle) * cycles;
     double passed = span.travel / tuning->ripple_throughput + span.dt_s / tuning->ripple_time_s;
     decay(filter, BMS_CURVE_RIPPLE, fast_exp(-passed), 1.0);
     decay(filter, BMS_CURVE_BRANCH, fast_exp(-3.0 * span.saturation - passed), 1.0);
@@ -125,8 +127,9 @@ double bms_plateau_v(const bms_setup *setup, const observation *seen, double soc
     double at_n = smaller(soc - seen->lead_n_ah / fresh->capacity_ah, flat_until);
     double at_p = smaller(soc - seen->lead_p_ah / fresh->capacity_ah, flat_until);
     return ocp_v(&model->positive, theta_p_at(fresh, at_p)) - ocp_v(&model->negative, theta_n_at(fresh, at_n)) +
+           lookup(setup->plateau.blur_v, BMS_CURVE_POINTS, clamp(at_n, 0.0, 1.0)) +
            over_soc(model->hysteresis_v, smaller(soc, flat_until)) * seen->branch +
-           over_soc(model->entropy_v_per_k, soc) * seen->warmth_k;
+           over_soc(model->entropy_v_per_k, smaller(soc, flat_until)) * seen->warmth_k;
 }
 
 /* One SOC's account of an observation, whose `residual_v` has the variance `known_v2` from the states. */
@@ -148,22 +151,46 @@ static account account_at(const bms_setup *setup, const observation *seen, doubl
                      variance_v2 * larger((TAIL_DEGREES + surprise) / (TAIL_DEGREES + 1.0), 1.0)};
 }
 
-evidence bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen)
+/* The volts that each state adds to the curve. */
+static void find_volts(const bms_setup *setup, const observation *seen, double soc, double *volts_by)
+{
+    const bms_plateau_tuning *tuning = &setup->plateau;
+    double inside = clamp(soc, 0.0, 1.0 - 2.0 * tuning->knee_width), loop_v = over_soc(setup->model.hysteresis_v, inside);
+    memset(volts_by, 0, STATES * sizeof *volts_by);
+    volts_by[BMS_CURVE_LEVEL] = tuning->level_v;
+    for (int bend = 1; bend <= BMS_CURVE_BENDS; bend++)
+        volts_by[BMS_CURVE_BEND + bend - 1] = tuning->bend_v * cos(PI * bend * inside);
+    volts_by[BMS_CURVE_WEATHER] = seen->weather_error_v;
+    volts_by[BMS_CURVE_DROP] = -tuning->drop_error * seen->doubt * seen->drop_v;
+    volts_by[BMS_CURVE_LOOP] = tuning->loop_error * seen->doubt * loop_v * seen->branch;
+    volts_by[BMS_CURVE_BRANCH] = loop_v * (tuning->branch_error + tuning->unsettled_branch_error * seen->unsettled);
+    volts_by[BMS_CURVE_RIPPLE] = tuning->ripple_share * over_soc(setup->tuning.ocv_error_v, inside);
+}
+
+double bms_count_anywhere(const bms_count_filter *filter, const bms_setup *setup, const observation *seen)
+{
+    double volts_by[STATES], unused[STATES], total = 0.0, last_v = bms_plateau_v(setup, seen, 0.0);
+    find_volts(setup, seen, 0.5, volts_by);
+    double volts_v2 = project(filter, volts_by, unused), voltage_v = seen->voltage_v - dot(volts_by, filter->state);
+    for (int point = 0; point < GRID_POINTS; point++) {
+        double at = point / (GRID_POINTS - 1.0), curve_v = bms_plateau_v(setup, seen, at);
+        total += account_at(setup, seen, at, voltage_v - curve_v, volts_v2 + square(curve_v - last_v) / 4.0).likelihood;
+        last_v = curve_v;
+    }
+    return total / GRID_POINTS;
+}
+
+double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, int calibrates)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
     double soc = clamp(filter->state[SOC] - seen->soc_moved, 0.0, 1.0);
-    double inside = smaller(soc, 1.0 - 2.0 * tuning->knee_width), loop_v = over_soc(setup->model.hysteresis_v, inside);
-    double place_by[STATES] = {[SOC] = 1.0};
+    double place_by[STATES] = {[SOC] = 1.0}, volts_by[STATES];
+    /* The surfaces' lead is as uncertain as the drop, and in the same direction. */
+    place_by[BMS_CURVE_DROP] = -tuning->drop_error * seen->doubt * seen->lead_n_ah / setup->model.fresh.capacity_ah;
+    place_by[BMS_CURVE_WEATHER] = tuning->frost_shift_per_k * larger(-REFERENCE_C - seen->warmth_k, 0.0) * (1.0 - soc);
     for (int wave = 1; wave <= BMS_CURVE_WAVES; wave++)
         place_by[BMS_CURVE_WAVE + wave - 1] = tuning->wave_soc / wave * sin(PI * wave * soc);
-    const double volts_by[STATES] = {
-        [BMS_CURVE_LEVEL] = tuning->level_v,
-        [BMS_CURVE_WEATHER] = seen->weather_error_v,
-        [BMS_CURVE_DROP] = -tuning->drop_error * seen->drop_v,
-        [BMS_CURVE_LOOP] = tuning->loop_error * loop_v * seen->branch,
-        [BMS_CURVE_BRANCH] = loop_v * (tuning->branch_error + tuning->unsettled_branch_error * seen->unsettled),
-        [BMS_CURVE_RIPPLE] = tuning->ripple_share * over_soc(setup->tuning.ocv_error_v, inside),
-    };
+    find_volts(setup, seen, soc, volts_by);
 
     /* The observation depends on two sums of states: the place on the curve, and the volts that are added to it. They
      * are made independent by taking from the second the part that goes with the first. */
@@ -171,17 +198,17 @@ evidence bms_count_observe(bms_count_filter *filter, const bms_setup *setup, con
     double lead = larger(fabs(seen->lead_n_ah), fabs(seen->lead_p_ah)) / setup->model.fresh.capacity_ah;
     double place = dot(place_by, filter->state) - seen->soc_moved, added_v = dot(volts_by, filter->state);
     double place_variance =
-        project(filter, place_by, with_place) + square(tuning->shift_noise) + square(tuning->lead_noise * lead);
+        project(filter, place_by, with_place) + square(tuning->shift_noise) + square(tuning->lead_noise * seen->doubt * lead);
     double volts_v2 = project(filter, volts_by, with_volts), volts_per_soc = dot(volts_by, with_place) / place_variance;
     volts_v2 = larger(volts_v2 - square(volts_per_soc) * place_variance, 1e-12);
     for (int i = 0; i < STATES; i++)
         with_volts[i] -= volts_per_soc * with_place[i];
 
-    double reach = GRID_REACH * sqrt(place_variance), centre = clamp(place, 0.0, 1.0);
+    /* A count that runs past full is left for the knee to judge, where the whole misclosure shows at once. */
+    double reach = GRID_REACH * sqrt(place_variance), most = calibrates ? INFINITY : 1.0, centre = clamp(place, 0.0, most);
     double first = larger(centre - reach, -BEYOND_ENDS);
-    double step = (smaller(centre + reach, 1.0 + BEYOND_ENDS) - first) / (GRID_POINTS - 1);
+    double step = (smaller(centre + reach, most + BEYOND_ENDS) - first) / (GRID_POINTS - 1);
     double total = 0.0, mean[2] = {0}, moment[3] = {0}, last_v = bms_plateau_v(setup, seen, first - step);
-    evidence found = {0};
     for (int point = 0; point < GRID_POINTS; point++) {
         double at = first + point * step, away = at - place, curve_v = bms_plateau_v(setup, seen, at);
         double residual_v = seen->voltage_v - curve_v - added_v - volts_per_soc * away;
@@ -196,17 +223,8 @@ evidence bms_count_observe(bms_count_filter *filter, const bms_setup *setup, con
         moment[1] += weight * away * volts_v;
         moment[2] += weight * (volts_v * volts_v + (1.0 - gain) * volts_v2);
     }
-    last_v = bms_plateau_v(setup, seen, 0.0);
-    for (int point = 0; point < GRID_POINTS; point++) {
-        double at = point / (GRID_POINTS - 1.0), curve_v = bms_plateau_v(setup, seen, at);
-        found.anywhere += account_at(setup, seen, at, seen->voltage_v - curve_v - added_v,
-                                     volts_v2 + square(curve_v - last_v) / 4.0).likelihood / GRID_POINTS;
-        last_v = curve_v;
-    }
-    /* A prior wider than the range is flat within it. */
-    found.expected = total * step / smaller(sqrt(2.0 * PI * place_variance), 1.0);
     if (!(total > 1e-200))
-        return found;
+        return 0.0;
 
     mean[0] /= total;
     mean[1] /= total;
@@ -218,12 +236,16 @@ evidence bms_count_observe(bms_count_filter *filter, const bms_setup *setup, con
         with_volts[i] /= volts_v2;
     }
     for (int i = 0; i < STATES; i++) {
-        filter->state[i] += with_place[i] * mean[0] + with_volts[i] * mean[1];
-        for (int j = 0; j <= i; j++)
-            filter->covariance[j][i] = filter->covariance[i][j] +=
-                place_change * with_place[i] * with_place[j] + volts_change * with_volts[i] * with_volts[j] +
-                cross_change * (with_place[i] * with_volts[j] + with_volts[i] * with_place[j]);
+        int held = !calibrates && is_calibration(i);
+        filter->state[i] += held ? 0.0 : with_place[i] * mean[0] + with_volts[i] * mean[1];
+        for (int j = 0; j <= i; j++) {
+            double change = place_change * with_place[i] * with_place[j] + volts_change * with_volts[i] * with_volts[j] +
+                            cross_change * (with_place[i] * with_volts[j] + with_volts[i] * with_place[j]);
+            if (held && is_calibration(j))
+                change = i == j ? larger(change, 0.0) : 0.0;
+            filter->covariance[j][i] = filter->covariance[i][j] += change;
+        }
     }
     bound_states(filter, tuning);
-    return found;
+    return total * step / sqrt(2.0 * PI * place_variance);
 }

@@ -12,25 +12,37 @@ enum { AT_EMPTY, AT_FULL };
 typedef struct {
     double voltage_v, noise_v;
     double soc_moved; /* by the count, since the middle of the average */
-    double drop_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v;
+    double drop_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v, doubt;
 } observation;
 
-/* How likely an observation was under a filter, and how likely it would be if the SOC could be anywhere. */
-typedef struct {
-    double expected, anywhere;
-} evidence;
+/* The states that describe the sensor and the capacity. */
+BMS_INLINE int is_calibration(int state) { return state >= BMS_COUNT_SCALE && state <= BMS_COUNT_DRAIN; }
 
 void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning, int hypothesis);
 
 /* Forgets how a state was correlated with the others. */
 void bms_count_place(bms_count_filter *filter, int state, double value, double variance);
 
-void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, int hypothesis, bms_span span, double zero_s);
+/* `offset_c` is the error that this hypothesis gives the sensor, and `zero_s` how long it read zero. */
+void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double offset_c, bms_span span, double zero_s);
 
-evidence bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen);
+/* Returns how likely the observation was. Unless it `calibrates`, the offset and the capacity stay as they are. */
+double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, int calibrates);
+
+/* How likely the observation would be if the SOC could be anywhere. */
+double bms_count_anywhere(const bms_count_filter *filter, const bms_setup *setup, const observation *seen);
 
 /* Fuses a direct measurement of the SOC. Returns its probability density. */
 double bms_count_anchor(bms_count_filter *filter, const bms_plateau_tuning *tuning, double soc, double variance);
+
+/* The same steps for all the hypotheses. `odds_of_loss` are those that the SOC was lost before this observation. */
+void bms_hypotheses_start(bms_hypotheses *bank, const bms_plateau_tuning *tuning);
+void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value, double variance);
+void bms_hypotheses_widen(bms_hypotheses *bank, double soc_error);
+void bms_hypotheses_predict(bms_hypotheses *bank, const bms_setup *setup, bms_span span, double zero_s, double most_soc);
+void bms_hypotheses_observe(bms_hypotheses *bank, const bms_setup *setup, const observation *seen, double odds_of_loss);
+void bms_hypotheses_anchor(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double soc, double variance);
+bms_count bms_hypotheses_count(const bms_hypotheses *bank);
 
 /* What a cell without its drop reads at this SOC. The knee at full is left out. */
 double bms_plateau_v(const bms_setup *setup, const observation *seen, double soc);
@@ -46,9 +58,9 @@ BMS_INLINE double room_error(const bms_plateau_tuning *tuning, double room)
     return tuning->knee_least_error + tuning->knee_error_share * room;
 }
 
-/* Follows the highest cell. Returns whether it shows a full charge anew; `knee->room` then says how full. */
+/* Follows the highest cell. Returns whether a full charge has just ended; `knee->room` then says how full. */
 int bms_knee_step(bms_knee *knee, const bms_plateau_tuning *tuning, const bms_count *count, double time_s,
-                  double soc_moved, double top_v, double drop_v);
+                  double soc_moved, double charge_c, double top_v, double drop_v);
 
 BMS_INLINE double imbalance_at(const bms_imbalance *cell, double soc)
 {
@@ -63,6 +75,6 @@ double bms_imbalance_variance(const bms_imbalance *cell, double soc);
 void bms_imbalance_observe(bms_pack *pack, const observation *seen, double days);
 
 /* The same from the latest readings, while the highest cell is in the knee. NaN is no reading. */
-void bms_imbalance_at_knee(bms_pack *pack, const double *unloaded_v, double median_v);
+void bms_imbalance_at_knee(bms_pack *pack, const double *unloaded_v);
 
 #endif

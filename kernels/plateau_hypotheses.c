@@ -1,0 +1,206 @@
+/* The plateau estimator's hypotheses. Some track the count, each with its own grade of sensor and of wear. The others
+ * search the whole range for an SOC that has been lost, since one Gaussian cannot follow a staircase. Only tracking
+ * teaches the offset and the capacity, so a wrong start or a contradiction is never laid on those. */
+#include "plateau_terms.h"
+
+#define SHARPNESS 2.0 /* on the weights of the mean, so that an unlikely hypothesis widens the bounds and no more */
+#define SEARCH_ERROR (0.55 / BMS_SEARCHERS) /* so that neighbours overlap into a flat prior */
+
+enum { SOC = BMS_COUNT_SOC, STATES = BMS_COUNT_STATES };
+
+/* Weighted sums of one state over filters. */
+typedef struct {
+    double weight, first, second, sharp_weight, sharp_first;
+} moments;
+
+static void add(moments *sums, double weight, double mean, double variance)
+{
+    double sharp = pow(weight, SHARPNESS);
+    *sums = (moments){sums->weight + weight, sums->first + weight * mean,
+                      sums->second + weight * (larger(variance, 0.0) + square(mean)), sums->sharp_weight + sharp,
+                      sums->sharp_first + sharp * mean};
+}
+
+static moments moments_of(const bms_count_filter *filters, int count, int state)
+{
+    moments sums = {0};
+    for (const bms_count_filter *filter = filters; filter < filters + count; filter++)
+        add(&sums, filter->weight, filter->state[state], filter->covariance[state][state]);
+    return sums;
+}
+
+static double variance_about(moments sums, double centre)
+{
+    return larger((sums.second - 2.0 * centre * sums.first) / sums.weight + square(centre), 0.0);
+}
+
+static double tracked(const bms_hypotheses *bank, int state, double *variance)
+{
+    moments sums = moments_of(bank->trackers, BMS_TRACKERS, state);
+    *variance = variance_about(sums, sums.sharp_first / sums.sharp_weight);
+    return sums.sharp_first / sums.sharp_weight;
+}
+
+bms_count bms_hypotheses_count(const bms_hypotheses *bank)
+{
+    bms_count count;
+    double unused;
+    count.soc = tracked(bank, SOC, &count.soc_variance);
+    count.scale = tracked(bank, BMS_COUNT_SCALE, &count.scale_variance);
+    count.offset_c = tracked(bank, BMS_COUNT_OFFSET, &count.offset_variance);
+    count.drain_c = tracked(bank, BMS_COUNT_DRAIN, &unused);
+    count.drop = tracked(bank, BMS_CURVE_DROP, &count.drop_variance);
+    if (bank->lost > 0.0) {
+        moments both = {0}, found = moments_of(bank->searchers, BMS_SEARCHERS, SOC);
+        double found_soc = found.first / found.weight;
+        add(&both, 1.0 - bank->lost, count.soc, count.soc_variance);
+        add(&both, bank->lost, found_soc, variance_about(found, found_soc));
+        count.soc = both.sharp_first / both.sharp_weight;
+        count.soc_variance = variance_about(both, count.soc);
+    }
+    return count;
+}
+
+/* Returns what the weights added up to. */
+static double normalise(bms_count_filter *filters, int count, double least_weight)
+{
+    double total = 1e-300;
+    for (int index = 0; index < count; index++)
+        total += filters[index].weight;
+    for (int index = 0; index < count; index++)
+        filters[index].weight = larger(filters[index].weight / total, least_weight);
+    return total;
+}
+
+/* The one Gaussian with the mean and the covariance of these filters. */
+static void merge(const bms_count_filter *filters, int count, bms_count_filter *merged)
+{
+    double total = moments_of(filters, count, SOC).weight;
+    *merged = (bms_count_filter){0};
+    for (int i = 0; i < STATES; i++)
+        merged->state[i] = moments_of(filters, count, i).first / total;
+    for (const bms_count_filter *filter = filters; filter < filters + count; filter++)
+        for (int i = 0; i < STATES; i++)
+            for (int j = 0; j < STATES; j++)
+                merged->covariance[i][j] += filter->weight / total * (filter->covariance[i][j] + (filter->state[i] - merged->state[i]) * (filter->state[j] - merged->state[j]));
+}
+
+static void begin_search(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double lost, double soc, double variance)
+{
+    merge(bank->trackers, BMS_TRACKERS, &bank->searchers[0]);
+    for (int index = BMS_SEARCHERS - 1; index >= 0; index--) {
+        bms_count_filter *filter = &bank->searchers[index];
+        double at = (index + 0.5) / BMS_SEARCHERS;
+        *filter = bank->searchers[0];
+        bms_count_place(filter, SOC, at, square(SEARCH_ERROR));
+        filter->weight = fast_exp(-0.5 * square(at - clamp(soc, 0.0, 1.0)) / variance) + tuning->uncounted_odds;
+    }
+    normalise(bank->searchers, BMS_SEARCHERS, 0.0);
+    bank->lost = lost;
+}
+
+/* If the search has won, the trackers take its SOC and what it found of the curve. */
+static void end_search(bms_hypotheses *bank)
+{
+    bms_count_filter found;
+    merge(bank->searchers, BMS_SEARCHERS, &found);
+    for (int index = 0; bank->lost > 0.5 && index < BMS_TRACKERS; index++)
+        for (int i = 0; i < STATES; i++) {
+            bms_count_filter *filter = &bank->trackers[index];
+            filter->state[i] = is_calibration(i) ? filter->state[i] : found.state[i];
+            for (int j = 0; j < STATES; j++)
+                if (!is_calibration(i) || !is_calibration(j))
+                    filter->covariance[i][j] = is_calibration(i) || is_calibration(j) ? 0.0 : found.covariance[i][j];
+        }
+    memset(bank->searchers, 0, sizeof bank->searchers);
+    bank->lost = 0.0;
+}
+
+void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value, double variance)
+{
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        bms_count_place(&bank->trackers[index], state, value, variance);
+    for (int index = 0; bank->lost > 0.0 && index < BMS_SEARCHERS; index++)
+        bms_count_place(&bank->searchers[index], state, value, variance);
+    if (state != SOC)
+        return;
+    bank->lost = 0.0;
+    if (variance > square(tuning->lost_error))
+        begin_search(bank, tuning, 1.0, value, variance);
+}
+
+void bms_hypotheses_start(bms_hypotheses *bank, const bms_plateau_tuning *tuning)
+{
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        bms_count_reset(&bank->trackers[index], tuning, index);
+    begin_search(bank, tuning, 1.0, 0.5, INFINITY);
+}
+
+void bms_hypotheses_widen(bms_hypotheses *bank, double soc_error)
+{
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        bank->trackers[index].covariance[SOC][SOC] += square(soc_error);
+    for (int index = 0; bank->lost > 0.0 && index < BMS_SEARCHERS; index++)
+        bank->searchers[index].covariance[SOC][SOC] += square(soc_error);
+}
+
+void bms_hypotheses_predict(bms_hypotheses *bank, const bms_setup *setup, bms_span span, double zero_s, double most_soc)
+{
+    for (int index = 0; index < BMS_TRACKERS; index++) {
+        bms_count_filter *filter = &bank->trackers[index];
+        double before = filter->state[SOC];
+        bms_count_predict(filter, setup, setup->plateau.offset_c[index % BMS_SENSOR_GRADES], span, zero_s);
+        filter->state[SOC] = smaller(filter->state[SOC], larger(before, most_soc));
+    }
+    for (int index = 0; bank->lost > 0.0 && index < BMS_SEARCHERS; index++)
+        bms_count_predict(&bank->searchers[index], setup, setup->plateau.offset_c[0], span, zero_s);
+}
+
+/* Returns how likely the observation was. */
+static double observe_each(bms_count_filter *filters, int count, const bms_setup *setup, const observation *seen, int calibrates)
+{
+    for (int index = 0; index < count; index++)
+        filters[index].weight *= bms_count_observe(&filters[index], setup, seen, calibrates);
+    return normalise(filters, count, setup->plateau.least_odds);
+}
+
+static double lost_after(const bms_hypotheses *bank, double searched, double counted)
+{
+    return bank->lost * searched / larger(bank->lost * searched + (1.0 - bank->lost) * counted, 1e-300);
+}
+
+void bms_hypotheses_observe(bms_hypotheses *bank, const bms_setup *setup, const observation *seen, double odds_of_loss)
+{
+    const bms_plateau_tuning *tuning = &setup->plateau;
+    if (bank->lost == 0.0) {
+        bms_count_filter whole;
+        merge(bank->trackers, BMS_TRACKERS, &whole);
+        double anywhere = bms_count_anywhere(&whole, setup, seen);
+        if (odds_of_loss * anywhere > tuning->search_odds * bms_count_observe(&whole, setup, seen, 0))
+            begin_search(bank, tuning, odds_of_loss, 0.5, INFINITY);
+    }
+    double counted = bank->lost < 1.0 ? observe_each(bank->trackers, BMS_TRACKERS, setup, seen, bank->lost == 0.0) : 0.0;
+    if (bank->lost == 0.0)
+        return;
+    double searched = observe_each(bank->searchers, BMS_SEARCHERS, setup, seen, 0);
+    bank->lost = bank->lost < 1.0 ? larger(lost_after(bank, searched, counted), 1e-9) : 1.0;
+    if (bms_hypotheses_count(bank).soc_variance < square(tuning->found_error))
+        end_search(bank);
+}
+
+void bms_hypotheses_anchor(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double soc, double variance)
+{
+    if (bank->lost > 0.0) {
+        /* The search's own steps were coarse, so what it found of the curve is dropped with it. */
+        double lost = bank->lost;
+        bank->lost = 0.0;
+        end_search(bank);
+        if (lost > 0.5) {
+            bms_hypotheses_place(bank, tuning, SOC, soc, variance);
+            return;
+        }
+    }
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        bank->trackers[index].weight *= bms_count_anchor(&bank->trackers[index], tuning, soc, variance);
+    normalise(bank->trackers, BMS_TRACKERS, tuning->least_odds);
+}
