@@ -40,8 +40,12 @@ class FaultEvent(NamedTuple):
         return self.fault.cause.format(self.evidence)
 
     @property
+    def is_note(self) -> bool:
+        return self.fault.severity == "note"
+
+    @property
     def cleared(self) -> bool:
-        return not self.raised and self.fault.severity != "note"
+        return not (self.raised or self.is_note)
 
     @property
     def latches(self) -> bool:

@@ -8,7 +8,7 @@ from bms.native import Floats, lib
 DAY_S = 86400.0
 FLAT_RISE_V = 0.12  # a curve that rises less from 40 to 90 % is a plateau
 DEFAULT_OFFSET_C = 0.002  # a cheap board's zero is off by some tenths of an amp
-LEAST_DEFAULT_OFFSET_A = 0.015  # and hardly any is better than this, however small the pack
+LEAST_DEFAULT_OFFSET_A = 0.02  # and hardly any is better than this, however small the pack
 DEFAULT_GAIN_ERROR = 0.01
 
 # Errors are standard deviations. Throughput is SOC moved, so a full cycle is 2.
@@ -37,6 +37,7 @@ CONSTANTS = {
     "observe_throughput": 0.03,
     "observe_change_v": 0.025,  # a fall, as towards empty
     "observe_time_s": 4 * 3600.0,
+    "shallow_soc": 0.8,  # above it the voltage says nothing of the capacity
     "recheck_time_s": 600.0,  # after a contradiction
     "loss_odds": 0.002,  # that the SOC has been lost since the last observation
     "restart_loss_odds": 0.05,  # and over a restart

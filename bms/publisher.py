@@ -82,8 +82,9 @@ class _Events:
         self._count = 0
 
     def add(self, events: Sequence[FaultEvent]) -> None:
-        self._waiting.extend(enumerate(events, self._count))
-        self._count += len(events)
+        faults = [event for event in events if not event.is_note]
+        self._waiting.extend(enumerate(faults, self._count))
+        self._count += len(faults)
 
     def next_frames(self) -> list[Frame]:
         due: list[Frame] = []

@@ -35,7 +35,8 @@ CONSTANTS = {
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
 }
 RATES = {
-    "offset_c": 0.016,  # error of the current sensor's zero, as a C-rate
+    "offset_c": 0.016,  # the most by which an unknown current sensor's zero is taken to be off, as a C-rate
+    "least_offset_c": 0.002,  # and the least
     "count_noise_per_hour": 0.001,  # error that an hour of counting adds to the SOC
     "tail_c": 0.05,  # a charge is complete below this C-rate
     "curve_shift": 0.0015,  # sideways error of the open-circuit curve, in SOC
@@ -51,6 +52,12 @@ SHARES = {
     "empty": 0.35,  # of `capacity`, that widens the bounds near empty
 }
 FULL_SOC = 0.99
+USUAL_OFFSET_A = 0.1
+
+
+def default_offset_a(capacity_ah: float) -> float:
+    """A sensor's zero is off by amps rather than by a C-rate, so a large pack's count deserves more trust."""
+    return min(max(USUAL_OFFSET_A, RATES["least_offset_c"] * capacity_ah), RATES["offset_c"] * capacity_ah)
 
 
 def tuning_for(cell: Cell, offset_a: float | None = None) -> dict[str, float | Floats]:
@@ -73,7 +80,7 @@ def tuning_for(cell: Cell, offset_a: float | None = None) -> dict[str, float | F
     steepness = np.gradient(model["ohmic_ohm"] + lags_ohm, SOC_GRID) / (ohmic_ohm + lagged_ohm)
     return {
         **CONSTANTS,
-        "offset_a": RATES["offset_c"] * capacity_ah if offset_a is None else max(offset_a, 1e-6 * capacity_ah),
+        "offset_a": default_offset_a(capacity_ah) if offset_a is None else max(offset_a, 1e-6 * capacity_ah),
         "count_noise_ah2_per_s": (RATES["count_noise_per_hour"] * capacity_ah) ** 2 / 3600,
         "ocv_error_v": np.hypot(SHARES["slow"] * cell.over_soc(error.ocv_v), shift_v),
         "level_error_v": SHARES["level"] * median(cell.over_soc(error.ocv_v)),

@@ -1,6 +1,7 @@
 """Plain words for the names of faults and of the limits' reasons. A fault's cause and advice are in `bms.faults`."""
 
 FAULT_TITLES = {
+    "soc_corrected": "State of charge corrected",
     "over_voltage_warning": "Cell voltage high",
     "over_voltage": "Cell voltage too high",
     "under_voltage_warning": "Cell voltage low",

@@ -9,8 +9,8 @@ typedef struct {
     double pairs;   /* how many count after forgetting */
     double slope, variance;
     double misfit; /* the merit for each degree of freedom; well above 1 means that the variances are too small */
-    double anchor_theta, anchor_variance; /* where the open window began; a variance of 0 means nowhere yet */
-    double charge, charge_variance;       /* counted since then, over the file's capacity */
+    double anchor_theta, anchor_variance;          /* where the open window began; a variance of 0 means nowhere yet */
+    double charge, charge_variance;                /* counted since then, over the file's capacity */
     double turn_theta, turn_variance, turn_charge; /* the observable point that lay furthest from the anchor */
 } bms_awtls;
 

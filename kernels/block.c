@@ -92,7 +92,7 @@ static void regress_electrodes(const bms_model *model, bms_block *block, int cou
 
 /* A cell is full when a small charging current has held it at a voltage that only a full cell reaches. */
 static int recognise_full(const bms_setup *setup, bms_block *block, const bms_tick *tick, const bms_readings *readings,
-                           double trend_a)
+                          double trend_a)
 {
     const bms_tuning *tuning = &setup->tuning;
     if (!within(-trend_a, 0.0, tuning->tail_a)) {
@@ -150,7 +150,8 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
         if (!follows && filter->refusals[cell] >= LOST_AFTER_READINGS && filter->refused_s[cell] >= LOST_AFTER_S)
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(OFF_SOC_ERROR));
         /* No curve is this wrong, so the count must be. */
-        if (!follows && fabs(filter->state[BMS_SLOW][cell]) > LOST_AFTER_ERRORS && within(block->believed.soc[cell], 0.1, 0.95))
+        if (!follows && fabs(filter->state[BMS_SLOW][cell]) > LOST_AFTER_ERRORS &&
+            within(block->believed.soc[cell], 0.1, 0.95))
             block->belief_variance[cell] = larger(block->belief_variance[cell], square(LOST_SOC_ERROR));
         if (block->belief_variance[cell] > 0.0 && readings->present[cell] > 0.0) {
             seed(setup, block, cell, tick, readings);

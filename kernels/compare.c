@@ -35,7 +35,7 @@ void bms_watch_reset(bms_pack *pack)
 
 static void predict_apart(bms_cell_watch *watch, double hours)
 {
-    double (*covariance)[BMS_APART_STATES] = watch->apart_covariance;
+    double(*covariance)[BMS_APART_STATES] = watch->apart_covariance;
     watch->apart[BMS_APART_SOC] = clamp(watch->apart[BMS_APART_SOC] - hours * watch->apart[BMS_APART_LEAK], -1.0, 1.0);
     for (int i = 0; i < BMS_APART_STATES; i++)
         covariance[BMS_APART_SOC][i] -= hours * covariance[BMS_APART_LEAK][i];

@@ -8,7 +8,8 @@
 void bms_imbalance_reset(bms_imbalance *cell, const bms_plateau_tuning *tuning)
 {
     double variance = square(tuning->imbalance_error);
-    *cell = (bms_imbalance){.covariance = {{variance + square(tuning->capacity_spread), variance}, {variance, variance}}};
+    *cell =
+        (bms_imbalance){.covariance = {{variance + square(tuning->capacity_spread), variance}, {variance, variance}}};
 }
 
 double bms_imbalance_variance(const bms_imbalance *cell, double soc)
@@ -52,7 +53,8 @@ void bms_imbalance_observe(bms_pack *pack, const observation *seen, double days)
     double error_v = hypot(tuning->channel_error_v, tuning->resistance_spread * seen->drop_v);
     double reach_v = hypot(error_v, 2.0 * tuning->level_v), median_soc = soc_where(setup, seen, seen->voltage_v);
     double highest = soc_where(setup, seen, seen->voltage_v + reach_v);
-    double soc_per_v = larger(highest - median_soc, median_soc - soc_where(setup, seen, seen->voltage_v - reach_v)) / reach_v;
+    double soc_per_v =
+        larger(highest - median_soc, median_soc - soc_where(setup, seen, seen->voltage_v - reach_v)) / reach_v;
     for (int index = 0; index < setup->cells; index++) {
         bms_imbalance *cell = &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
         for (int end = 0; end < 2; end++)
@@ -60,13 +62,15 @@ void bms_imbalance_observe(bms_pack *pack, const observation *seen, double days)
                 cell->covariance[end][other] += square(tuning->imbalance_per_root_day) * days;
         double voltage_v = cell->unloaded_v / cell->weight;
         /* On the top plateau nothing can be told apart, except a cell that is far below it. */
-        int far_below = voltage_v < seen->voltage_v - 2.0 * GATE * reach_v && voltage_v < tuning->plateau_v - 2.0 * GATE * reach_v;
+        int far_below =
+            voltage_v < seen->voltage_v - 2.0 * GATE * reach_v && voltage_v < tuning->plateau_v - 2.0 * GATE * reach_v;
         if (!(cell->weight > 0.0) || (highest > 1.0 - 2.0 * tuning->knee_width && !far_below))
             continue;
         double soc = pack->shared->plateau.count.soc;
         double difference = soc_where(setup, seen, voltage_v) - (far_below ? soc : median_soc);
         correct(cell, soc, difference,
-                square(far_below ? 0.0 : soc_per_v * error_v) + square(SHAPE_ERROR * difference) + square(tuning->knee_least_error));
+                square(far_below ? 0.0 : soc_per_v * error_v) + square(SHAPE_ERROR * difference) +
+                    square(tuning->knee_least_error));
     }
 }
 

@@ -3,9 +3,9 @@
 #include "plateau_terms.h"
 
 #define SMOOTHING_S 10.0
-#define PROGRESS 0.7       /* a charge counts anew once the room has shrunk to this share */
-#define FULL_HEIGHT 0.3    /* of the knee's height; above it the pack is still as a charge left it */
-#define PLAIN_HEIGHT 2.0   /* of the same; so high a cell needs no rise, as on a start */
+#define PROGRESS 0.7        /* a charge counts anew once the room has shrunk to this share */
+#define FULL_HEIGHT 0.3     /* of the knee's height; above it the pack is still as a charge left it */
+#define PLAIN_HEIGHT 2.0    /* of the same; so high a cell needs no rise, as on a start */
 #define EXPECTED_ERRORS 3.0 /* a count further from full than this asks for stronger evidence */
 #define SURPRISE_FACTOR 4.0 /* on the drop's error */
 
@@ -28,7 +28,8 @@ int bms_knee_step(bms_knee *knee, const bms_plateau_tuning *tuning, const bms_co
 
     int surprising = 1.0 - 2.0 * tuning->knee_width - count->soc > EXPECTED_ERRORS * sqrt(count->soc_variance);
     double drop_error = tuning->knee_drop_error + tuning->drop_error * sqrt(count->drop_variance);
-    double height_v = knee->top_v - tuning->plateau_v - fabs(drop_v) * drop_error * (surprising ? SURPRISE_FACTOR : 1.0);
+    double height_v =
+        knee->top_v - tuning->plateau_v - fabs(drop_v) * drop_error * (surprising ? SURPRISE_FACTOR : 1.0);
     int steep = knee->top_v - knee->base_v > tuning->knee_rise_v ||
                 height_v - fabs(drop_v) > PLAIN_HEIGHT * tuning->knee_height_v;
     knee->held_s = height_v > tuning->knee_height_v && (steep || knee->full > 0.0) ? knee->held_s + dt_s : 0.0;

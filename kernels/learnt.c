@@ -2,11 +2,11 @@
 #include "spkf_terms.h"
 #include "watch_terms.h"
 
-#define LEAST_ERROR 1e-3   /* of a share, so that no filter starts out certain */
+#define LEAST_ERROR 1e-3 /* of a share, so that no filter starts out certain */
 #define LEAST_SHARE 0.2
 #define MOST_SHARE 2.0
 #define SURE_SOC_ERROR 0.15 /* cells that are known less well say nothing of their imbalance */
-#define LARGEST_OFFSET 3.0 /* standard deviations of what the sensor is said to be */
+#define LARGEST_OFFSET 3.0  /* standard deviations of what the sensor is said to be */
 
 static bms_bounded measure_of(const bms_health *health, int cell, int measure, double unit)
 {
@@ -70,7 +70,8 @@ static void put_filter(const bms_setup *setup, bms_spkf *filter, int cell, const
 static void put_regression(bms_awtls *fit, const bms_bounded *share)
 {
     double y_variance = square(error_of(share)) / (1.0 + square(fit->scale));
-    bms_awtls_add(fit, 1.0, square(fit->scale) * y_variance, clamp(share->value, LEAST_SHARE, MOST_SHARE), y_variance, 0.0);
+    bms_awtls_add(fit, 1.0, square(fit->scale) * y_variance, clamp(share->value, LEAST_SHARE, MOST_SHARE), y_variance,
+                  0.0);
 }
 
 static void put_health(const bms_setup *setup, bms_block *block, int cell, const bms_learnt_cell *own)

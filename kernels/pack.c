@@ -102,7 +102,8 @@ void bms_pack_set_soc(bms_pack *pack, double soc)
         bms_plateau_interrupt(pack, 0.0);
         shared->plateau.starting = 0.0;
         double change = change_ah * shared->plateau.count.scale / setup->model.fresh.capacity_ah;
-        bms_plateau_place(pack, BMS_COUNT_SOC, clamp(shared->plateau.count.soc, 0.0, 1.0) + change, square(GIVEN_SOC_ERROR));
+        bms_plateau_place(pack, BMS_COUNT_SOC, clamp(shared->plateau.count.soc, 0.0, 1.0) + change,
+                          square(GIVEN_SOC_ERROR));
     } else {
         for (int index = 0; index < setup->cells; index++) {
             bms_block *block = &pack->blocks[index / BMS_LANES];

@@ -55,7 +55,7 @@ typedef struct {
     double heard_s;                   /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
     double recent_a, trend_a, usual_a; /* the current over about half a minute, two minutes and ten */
-    double usual_weight; /* how much of those ten minutes has been seen */
+    double usual_weight;               /* how much of those ten minutes has been seen */
     double usual_drop_v, inside_c, offset_a, unsettled;
     double ambiguity; /* the error of SOC that a flat curve leaves, however long the filter averages */
     double soc_shown, showing;
@@ -85,7 +85,7 @@ typedef struct {
     bms_interval interval;
     bms_imbalance imbalance[BMS_LANES];
     bms_lanes count_variance; /* of each SOC, on a plateau */
-    bms_lanes published_soc; /* when the estimators last ran */
+    bms_lanes published_soc;  /* when the estimators last ran */
     bms_bank_cells believed;
     bms_health health;
     bms_pace pace;

@@ -134,12 +134,15 @@ static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded
     double soc = clamp(plateau->count.soc, LOWEST_DROP_SOC, HIGHEST_DROP_SOC);
     double size_a = larger(fabs(current_a), 1e-3 * model->fresh.capacity_ah);
     double prompt_ohm = prompt_drop_v(rates_at(model, shared->inside_c), size_a, over_soc(model->ohmic_ohm, soc),
-                                      theta_n_at(&model->fresh, soc), theta_p_at(&model->fresh, soc), 1.0, 1.0) / size_a;
-    double pulse_ohm = setup->tuning.ohmic_ohm * moment->resistance_factor, lagged_v = lagged_drop_v(model, moment->lag_a, soc);
+                                      theta_n_at(&model->fresh, soc), theta_p_at(&model->fresh, soc), 1.0, 1.0) /
+                        size_a;
+    double pulse_ohm = setup->tuning.ohmic_ohm * moment->resistance_factor,
+           lagged_v = lagged_drop_v(model, moment->lag_a, soc);
     double earlier_v = setup->tuning.earlier_load_c * model->fresh.capacity_ah * setup->tuning.lagged_ohm *
                        sqrt(moment->resistance_factor) * fast_exp(-shared->heard_s / START_LOAD_S);
     double load_v = fabs(prompt_ohm * current_a) + fabs(lagged_v) + fabs(moment->usual_drop_v);
-    double noise_v2 = square(setup->tuning.fast_floor_v) + square(setup->plateau.load_noise * moment->doubt * load_v) + square(earlier_v);
+    double noise_v2 = square(setup->tuning.fast_floor_v) + square(setup->plateau.load_noise * moment->doubt * load_v) +
+                      square(earlier_v);
     double since_s = clamp(shared->time_s - plateau->knee.heard_at_s, 1e-3, SMOOTHING_S), weight = since_s / noise_v2;
 
     double sum_v = 0.0, added_ohm = 0.0, fresh = 0.0;
@@ -147,7 +150,8 @@ static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded
         bms_block *block = &pack->blocks[index / BMS_LANES];
         int cell = index % BMS_LANES;
         double age_s = shared->time_s - block->last_at_s[cell], own_ohm = block->resistance.added[cell] * pulse_ohm;
-        double voltage_v = block->last_v[cell] + (prompt_ohm + own_ohm) * (block->last_a[cell] - shared->offset_a) + lagged_v;
+        double voltage_v =
+            block->last_v[cell] + (prompt_ohm + own_ohm) * (block->last_a[cell] - shared->offset_a) + lagged_v;
         unloaded_v[index] = block->started[cell] > 0.0 && age_s <= RECENT_S ? voltage_v : NAN;
         if (isnan(unloaded_v[index]) || age_s > since_s - 1e-3)
             continue;
@@ -222,11 +226,15 @@ static void tell_cells(bms_pack *pack)
         int cell = index % BMS_LANES;
         const bms_imbalance *apart = &block->imbalance[cell];
         /* A cell whose SOC moves further than the median cell's has less capacity. */
-        double capacity_ah = fresh_ah / (count->scale * larger(1.0 + apart->at_end[AT_FULL] - apart->at_end[AT_EMPTY], 0.5));
-        double uncounted_ah = block->pace.pending.charge_ah - count->offset_c * fresh_ah * block->pace.pending.dt_s / SECONDS_PER_HOUR;
+        double capacity_ah =
+            fresh_ah / (count->scale * larger(1.0 + apart->at_end[AT_FULL] - apart->at_end[AT_EMPTY], 0.5));
+        double uncounted_ah =
+            block->pace.pending.charge_ah - count->offset_c * fresh_ah * block->pace.pending.dt_s / SECONDS_PER_HOUR;
         bms_spkf_follow(&block->soc, cell, &setup->model, capacity_ah,
-                        clamp(soc + imbalance_at(apart, soc), 0.0, 1.0) + uncounted_ah / capacity_ah, count->offset_c * fresh_ah);
-        block->count_variance[cell] = count->soc_variance + square(pack->shared->plateau.knee_error * soc) + (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
+                        clamp(soc + imbalance_at(apart, soc), 0.0, 1.0) + uncounted_ah / capacity_ah,
+                        count->offset_c * fresh_ah);
+        block->count_variance[cell] = count->soc_variance + square(pack->shared->plateau.knee_error * soc) +
+                                      (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
     }
 }
 

@@ -38,7 +38,7 @@ typedef struct {
     double level_v, bend_v, curve_drift_per_root_cycle, drop_error, loop_error, branch_error, unsettled_branch_error;
     double ripple_share, ripple_throughput, ripple_time_s, wave_soc, noise_share, load_noise, shift_noise, lead_noise;
     double frost_shift_per_k;
-    double observe_throughput, observe_change_v, observe_time_s, recheck_time_s;
+    double observe_throughput, observe_change_v, observe_time_s, recheck_time_s, shallow_soc;
     double loss_odds, restart_loss_odds, search_odds, uncounted_odds, lost_error, found_error;
     double plateau_v, knee_height_v, knee_rise_v, knee_rise_throughput, knee_width, knee_scale_v, knee_drop_error;
     double knee_error_share, knee_least_error, knee_hold_s, knee_longest_s, knee_tail_c, knee_staleness_per_s;
@@ -58,7 +58,8 @@ typedef struct {
 
 /* Readings are averaged, the quieter ones with more weight. Every field but the first is a weighted sum. */
 typedef struct {
-    double weight, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v, doubt;
+    double weight, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v,
+        doubt;
 } bms_voltage_sums;
 
 /* One cell beside the median cell. */
@@ -68,12 +69,12 @@ typedef struct {
 } bms_imbalance;
 
 typedef struct {
-    double top_v, earlier_top_v; /* the highest cell without its drop: smoothed, and as last read */
-    double base_v;               /* the same, some charge ago */
+    double top_v, earlier_top_v;          /* the highest cell without its drop: smoothed, and as last read */
+    double base_v;                        /* the same, some charge ago */
     double held_s, heard_at_s, soc_moved; /* the last: since it was heard */
-    double room; /* what the last full charge left to fill, and what may have left since */
-    double filling_s; /* how long the charge has gone on in the knee, or 0 if it has ended */
-    double full; /* 1 from a full charge until the voltage is back on the plateau */
+    double room;                          /* what the last full charge left to fill, and what may have left since */
+    double filling_s;                     /* how long the charge has gone on in the knee, or 0 if it has ended */
+    double full;                          /* 1 from a full charge until the voltage is back on the plateau */
 } bms_knee;
 
 /* What the hypotheses say together. */
@@ -84,14 +85,14 @@ typedef struct {
 typedef struct {
     bms_hypotheses hypotheses;
     bms_count count;
-    bms_span pending;     /* not yet counted by the filters */
+    bms_span pending;      /* not yet counted by the filters */
     double pending_zero_s; /* the part of it in which the sensor read zero */
     bms_voltage_sums sums;
     double soc_moved, throughput, elapsed_s; /* since the last observation */
     double observed_v, latest_v;             /* the mean cell without its drop: then, and lately */
-    double full_soc;   /* of the median cell, at the latest sight of the knee */
+    double full_soc;                         /* of the median cell, at the latest sight of the knee */
     double knee_error; /* of the SOC at the last full charge. It repeats, so more of them do not shrink it. */
-    double starting;                         /* 1 until the first observation after a start is complete */
+    double starting;   /* 1 until the first observation after a start is complete */
     bms_knee knee;
 } bms_plateau;
 

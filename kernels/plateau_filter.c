@@ -4,8 +4,9 @@
 #include "plateau_terms.h"
 
 #define PI 3.141592653589793
-#define GRID_REACH 4.5  /* standard deviations */
+#define GRID_REACH 4.5   /* standard deviations */
 #define BEYOND_ENDS 0.03 /* of SOC, that the grid reaches */
+#define MOST_OVERRUN 1.3 /* the SOC up to which a count may run on before a full charge */
 #define TAIL_DEGREES 6.0 /* of Student's distribution, so that one odd average cannot move the count far */
 #define LEAST_SCALE 0.75
 #define MOST_SCALE 3.0
@@ -25,7 +26,8 @@ void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning,
     int sensor = hypothesis % BMS_SENSOR_GRADES, capacity = hypothesis / BMS_SENSOR_GRADES;
     *filter = (bms_count_filter){.weight = tuning->sensor_odds[sensor] * tuning->capacity_odds[capacity]};
     bms_count_place(filter, SOC, 0.5, 1.0 / 12.0);
-    bms_count_place(filter, BMS_COUNT_SCALE, tuning->scale[capacity], square(tuning->capacity_error[capacity]) + square(tuning->gain_error));
+    bms_count_place(filter, BMS_COUNT_SCALE, tuning->scale[capacity],
+                    square(tuning->capacity_error[capacity]) + square(tuning->gain_error));
     bms_count_place(filter, BMS_COUNT_OFFSET, 0.0, square(tuning->offset_c[sensor]));
     bms_count_place(filter, BMS_COUNT_DRAIN, 0.0, square(tuning->drain_share * tuning->offset_c[sensor]));
     for (int state = BMS_CURVE_BRANCH; state < STATES; state++)
@@ -71,8 +73,10 @@ void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double 
     double per_ah = 1.0 / setup->model.fresh.capacity_ah, scale = state[BMS_COUNT_SCALE];
     double zero_h = zero_s / SECONDS_PER_HOUR, read_h = span.dt_s / SECONDS_PER_HOUR - zero_h;
     double drawn = span.charge_ah * per_ah - state[BMS_COUNT_OFFSET] * read_h + state[BMS_COUNT_DRAIN] * zero_h;
-    const double by[STATES] = {
-        [SOC] = 1.0, [BMS_COUNT_SCALE] = -drawn, [BMS_COUNT_OFFSET] = scale * read_h, [BMS_COUNT_DRAIN] = -scale * zero_h};
+    const double by[STATES] = {[SOC] = 1.0,
+                               [BMS_COUNT_SCALE] = -drawn,
+                               [BMS_COUNT_OFFSET] = scale * read_h,
+                               [BMS_COUNT_DRAIN] = -scale * zero_h};
     double shared[STATES], variance = project(filter, by, shared), cycles = 0.5 * span.travel;
     for (int other = 0; other < STATES; other++)
         covariance[SOC][other] = covariance[other][SOC] = shared[other];
@@ -92,9 +96,16 @@ void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double 
     decay(filter, BMS_CURVE_BRANCH, fast_exp(-3.0 * span.saturation - passed), 1.0);
 }
 
+/* A held state's uncertainty counts, but it is not corrected (Schmidt 1966). */
+static int is_held(int state, learning learns)
+{
+    return state == BMS_COUNT_SCALE ? learns < LEARNS_CAPACITY : is_calibration(state) && learns < LEARNS_SENSOR;
+}
+
 static void bound_states(bms_count_filter *filter, const bms_plateau_tuning *tuning)
 {
     double *state = filter->state, largest_c = tuning->largest_offset_c;
+    state[SOC] = clamp(state[SOC], -BEYOND_ENDS, MOST_OVERRUN);
     state[BMS_COUNT_SCALE] = clamp(state[BMS_COUNT_SCALE], LEAST_SCALE, MOST_SCALE);
     state[BMS_COUNT_OFFSET] = clamp(state[BMS_COUNT_OFFSET], -largest_c, largest_c);
     state[BMS_COUNT_DRAIN] = clamp(state[BMS_COUNT_DRAIN], -largest_c, largest_c);
@@ -111,9 +122,10 @@ double bms_count_anchor(bms_count_filter *filter, const bms_plateau_tuning *tuni
     }
     memcpy(shared, filter->covariance[SOC], sizeof shared);
     for (int i = 0; i < STATES; i++) {
-        filter->state[i] += shared[i] * misclosure / total;
+        int held = is_held(i, LEARNS_SENSOR);
+        filter->state[i] += held ? 0.0 : shared[i] * misclosure / total;
         for (int j = 0; j < STATES; j++)
-            filter->covariance[i][j] -= shared[i] * shared[j] / total;
+            filter->covariance[i][j] -= held && i == j ? 0.0 : shared[i] * shared[j] / total;
     }
     bound_states(filter, tuning);
     return density + tuning->uncounted_odds;
@@ -132,22 +144,28 @@ double bms_plateau_v(const bms_setup *setup, const observation *seen, double soc
            over_soc(model->entropy_v_per_k, smaller(soc, flat_until)) * seen->warmth_k;
 }
 
-/* One SOC's account of an observation, whose `residual_v` has the variance `known_v2` from the states. */
+/* One SOC's account of an observation, whose `residual_v` has the variance `known_v2` from the states. The curve rises
+ * by `step_v` from one point of the grid to the next. */
 typedef struct {
     double likelihood, variance_v2;
 } account;
 
 static account account_at(const bms_setup *setup, const observation *seen, double soc, double residual_v,
-                          double known_v2)
+                          double known_v2, double step_v)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
     /* Near full a cell reads high while it is charged, and sinks to the plateau at rest. Both are to be expected. */
-    double knee_v = residual_v > 0.0 ? 3.0 * tuning->knee_scale_v * fast_exp(2.0 * (smaller(soc, 1.0) - 1.0) / tuning->knee_width) : 0.0;
-    double curve_v = tuning->noise_share * over_soc(setup->tuning.ocv_error_v, smaller(soc, 1.0 - 2.0 * tuning->knee_width));
-    double variance_v2 = known_v2 + square(seen->noise_v) + square(curve_v) + square(knee_v);
+    double knee_v = residual_v > 0.0
+                        ? 3.0 * tuning->knee_scale_v * fast_exp(2.0 * (smaller(soc, 1.0) - 1.0) / tuning->knee_width)
+                        : 0.0;
+    double curve_v =
+        tuning->noise_share * over_soc(setup->tuning.ocv_error_v, smaller(soc, 1.0 - 2.0 * tuning->knee_width));
+    double own_v2 = known_v2 + square(seen->noise_v) + square(curve_v) + square(knee_v);
+    double variance_v2 = own_v2 + square(0.5 * step_v);
     double surprise = square(residual_v) / variance_v2;
-    /* Not divided by the width, or a cell at rest would be drawn to where the curve is best known. */
-    return (account){fast_exp(-0.5 * (TAIL_DEGREES + 1.0) * fast_log(1.0 + surprise / TAIL_DEGREES)),
+    /* Not divided by its own width, or a cell at rest would be drawn to where the curve is best known. */
+    return (account){sqrt(own_v2 / variance_v2) *
+                         fast_exp(-0.5 * (TAIL_DEGREES + 1.0) * fast_log(1.0 + surprise / TAIL_DEGREES)),
                      variance_v2 * larger((TAIL_DEGREES + surprise) / (TAIL_DEGREES + 1.0), 1.0)};
 }
 
@@ -155,7 +173,8 @@ static account account_at(const bms_setup *setup, const observation *seen, doubl
 static void find_volts(const bms_setup *setup, const observation *seen, double soc, double *volts_by)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
-    double inside = clamp(soc, 0.0, 1.0 - 2.0 * tuning->knee_width), loop_v = over_soc(setup->model.hysteresis_v, inside);
+    double inside = clamp(soc, 0.0, 1.0 - 2.0 * tuning->knee_width),
+           loop_v = over_soc(setup->model.hysteresis_v, inside);
     memset(volts_by, 0, STATES * sizeof *volts_by);
     volts_by[BMS_CURVE_LEVEL] = tuning->level_v;
     for (int bend = 1; bend <= BMS_CURVE_BENDS; bend++)
@@ -174,13 +193,13 @@ double bms_count_anywhere(const bms_count_filter *filter, const bms_setup *setup
     double volts_v2 = project(filter, volts_by, unused), voltage_v = seen->voltage_v - dot(volts_by, filter->state);
     for (int point = 0; point < GRID_POINTS; point++) {
         double at = point / (GRID_POINTS - 1.0), curve_v = bms_plateau_v(setup, seen, at);
-        total += account_at(setup, seen, at, voltage_v - curve_v, volts_v2 + square(curve_v - last_v) / 4.0).likelihood;
+        total += account_at(setup, seen, at, voltage_v - curve_v, volts_v2, curve_v - last_v).likelihood;
         last_v = curve_v;
     }
     return total / GRID_POINTS;
 }
 
-double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, int calibrates)
+double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, learning learns)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
     double soc = clamp(filter->state[SOC] - seen->soc_moved, 0.0, 1.0);
@@ -197,22 +216,23 @@ double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const
     double with_place[STATES], with_volts[STATES];
     double lead = larger(fabs(seen->lead_n_ah), fabs(seen->lead_p_ah)) / setup->model.fresh.capacity_ah;
     double place = dot(place_by, filter->state) - seen->soc_moved, added_v = dot(volts_by, filter->state);
-    double place_variance =
-        project(filter, place_by, with_place) + square(tuning->shift_noise) + square(tuning->lead_noise * seen->doubt * lead);
+    double place_variance = project(filter, place_by, with_place) + square(tuning->shift_noise) +
+                            square(tuning->lead_noise * seen->doubt * lead);
     double volts_v2 = project(filter, volts_by, with_volts), volts_per_soc = dot(volts_by, with_place) / place_variance;
     volts_v2 = larger(volts_v2 - square(volts_per_soc) * place_variance, 1e-12);
     for (int i = 0; i < STATES; i++)
         with_volts[i] -= volts_per_soc * with_place[i];
 
     /* A count that runs past full is left for the knee to judge, where the whole misclosure shows at once. */
-    double reach = GRID_REACH * sqrt(place_variance), most = calibrates ? INFINITY : 1.0, centre = clamp(place, 0.0, most);
+    double reach = GRID_REACH * sqrt(place_variance), most = learns == LEARNS_SOC ? 1.0 : MOST_OVERRUN,
+           centre = clamp(place, 0.0, most);
     double first = larger(centre - reach, -BEYOND_ENDS);
     double step = (smaller(centre + reach, most + BEYOND_ENDS) - first) / (GRID_POINTS - 1);
     double total = 0.0, mean[2] = {0}, moment[3] = {0}, last_v = bms_plateau_v(setup, seen, first - step);
     for (int point = 0; point < GRID_POINTS; point++) {
         double at = first + point * step, away = at - place, curve_v = bms_plateau_v(setup, seen, at);
         double residual_v = seen->voltage_v - curve_v - added_v - volts_per_soc * away;
-        account here = account_at(setup, seen, at, residual_v, volts_v2 + square(curve_v - last_v) / 4.0);
+        account here = account_at(setup, seen, at, residual_v, volts_v2, curve_v - last_v);
         double weight = here.likelihood * fast_exp(-0.5 * square(away) / place_variance);
         double gain = volts_v2 / here.variance_v2, volts_v = gain * residual_v;
         last_v = curve_v;
@@ -236,12 +256,13 @@ double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const
         with_volts[i] /= volts_v2;
     }
     for (int i = 0; i < STATES; i++) {
-        int held = !calibrates && is_calibration(i);
+        int held = is_held(i, learns);
         filter->state[i] += held ? 0.0 : with_place[i] * mean[0] + with_volts[i] * mean[1];
         for (int j = 0; j <= i; j++) {
-            double change = place_change * with_place[i] * with_place[j] + volts_change * with_volts[i] * with_volts[j] +
+            double change = place_change * with_place[i] * with_place[j] +
+                            volts_change * with_volts[i] * with_volts[j] +
                             cross_change * (with_place[i] * with_volts[j] + with_volts[i] * with_place[j]);
-            if (held && is_calibration(j))
+            if (held && is_held(j, learns))
                 change = i == j ? larger(change, 0.0) : 0.0;
             filter->covariance[j][i] = filter->covariance[i][j] += change;
         }

@@ -82,10 +82,13 @@ static void merge(const bms_count_filter *filters, int count, bms_count_filter *
     for (const bms_count_filter *filter = filters; filter < filters + count; filter++)
         for (int i = 0; i < STATES; i++)
             for (int j = 0; j < STATES; j++)
-                merged->covariance[i][j] += filter->weight / total * (filter->covariance[i][j] + (filter->state[i] - merged->state[i]) * (filter->state[j] - merged->state[j]));
+                merged->covariance[i][j] += filter->weight / total *
+                                            (filter->covariance[i][j] + (filter->state[i] - merged->state[i]) *
+                                                                            (filter->state[j] - merged->state[j]));
 }
 
-static void begin_search(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double lost, double soc, double variance)
+static void begin_search(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double lost, double soc,
+                         double variance)
 {
     merge(bank->trackers, BMS_TRACKERS, &bank->searchers[0]);
     for (int index = BMS_SEARCHERS - 1; index >= 0; index--) {
@@ -116,7 +119,8 @@ static void end_search(bms_hypotheses *bank)
     bank->lost = 0.0;
 }
 
-void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value, double variance)
+void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value,
+                          double variance)
 {
     for (int index = 0; index < BMS_TRACKERS; index++)
         bms_count_place(&bank->trackers[index], state, value, variance);
@@ -156,12 +160,60 @@ void bms_hypotheses_predict(bms_hypotheses *bank, const bms_setup *setup, bms_sp
         bms_count_predict(&bank->searchers[index], setup, setup->plateau.offset_c[0], span, zero_s);
 }
 
-/* Returns how likely the observation was. */
-static double observe_each(bms_count_filter *filters, int count, const bms_setup *setup, const observation *seen, int calibrates)
+/* A tracker that has been ruled out starts again from the best one, so that it is at hand if the sensor goes bad. */
+static void revive(bms_hypotheses *bank, const bms_plateau_tuning *tuning)
 {
-    for (int index = 0; index < count; index++)
-        filters[index].weight *= bms_count_observe(&filters[index], setup, seen, calibrates);
-    return normalise(filters, count, setup->plateau.least_odds);
+    const bms_count_filter *best = bank->trackers;
+    for (int index = 1; index < BMS_TRACKERS; index++)
+        best = bank->trackers[index].weight > best->weight ? &bank->trackers[index] : best;
+    for (int index = 0; index < BMS_TRACKERS; index++) {
+        bms_count_filter *filter = &bank->trackers[index], fresh;
+        if (filter->weight > tuning->least_odds)
+            continue;
+        bms_count_reset(&fresh, tuning, index);
+        *filter = *best;
+        filter->weight = 10.0 * tuning->least_odds;
+        for (int state = BMS_COUNT_SCALE; is_calibration(state); state++)
+            filter->covariance[state][state] = larger(filter->covariance[state][state], fresh.covariance[state][state]);
+    }
+}
+
+/* Weighs the trackers by their likelihoods, and returns the mean one. */
+static double reweigh(bms_hypotheses *bank, const bms_plateau_tuning *tuning, const double *likelihoods,
+                      learning learns)
+{
+    double mean = 0.0;
+    for (int first = 0; first < BMS_TRACKERS; first += BMS_SENSOR_GRADES) {
+        bms_count_filter *same_capacity = &bank->trackers[first];
+        double before = moments_of(same_capacity, BMS_SENSOR_GRADES, SOC).weight, after = 0.0;
+        for (int grade = 0; grade < BMS_SENSOR_GRADES; grade++)
+            after += same_capacity[grade].weight * likelihoods[first + grade];
+        mean += after;
+        /* Small differences would add up over months, and move the SOH of a pack that is never drawn on. */
+        double kept = learns == LEARNS_CAPACITY ? 1.0 : before / larger(after, 1e-300);
+        for (int grade = 0; learns > LEARNS_SOC && grade < BMS_SENSOR_GRADES; grade++)
+            same_capacity[grade].weight *= likelihoods[first + grade] * kept;
+    }
+    normalise(bank->trackers, BMS_TRACKERS, tuning->least_odds);
+    revive(bank, tuning);
+    return mean;
+}
+
+static double track(bms_hypotheses *bank, const bms_setup *setup, const observation *seen)
+{
+    double likelihoods[BMS_TRACKERS], unused;
+    int shallow = tracked(bank, SOC, &unused) > setup->plateau.shallow_soc;
+    learning learns = bank->lost > 0.0 ? LEARNS_SOC : shallow ? LEARNS_SENSOR : LEARNS_CAPACITY;
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        likelihoods[index] = 1e-200 + bms_count_observe(&bank->trackers[index], setup, seen, learns);
+    return reweigh(bank, &setup->plateau, likelihoods, learns);
+}
+
+static double search(bms_hypotheses *bank, const bms_setup *setup, const observation *seen)
+{
+    for (int index = 0; index < BMS_SEARCHERS; index++)
+        bank->searchers[index].weight *= bms_count_observe(&bank->searchers[index], setup, seen, LEARNS_SOC);
+    return normalise(bank->searchers, BMS_SEARCHERS, setup->plateau.least_odds);
 }
 
 static double lost_after(const bms_hypotheses *bank, double searched, double counted)
@@ -176,13 +228,13 @@ void bms_hypotheses_observe(bms_hypotheses *bank, const bms_setup *setup, const 
         bms_count_filter whole;
         merge(bank->trackers, BMS_TRACKERS, &whole);
         double anywhere = bms_count_anywhere(&whole, setup, seen);
-        if (odds_of_loss * anywhere > tuning->search_odds * bms_count_observe(&whole, setup, seen, 0))
+        if (odds_of_loss * anywhere > tuning->search_odds * bms_count_observe(&whole, setup, seen, LEARNS_SOC))
             begin_search(bank, tuning, odds_of_loss, 0.5, INFINITY);
     }
-    double counted = bank->lost < 1.0 ? observe_each(bank->trackers, BMS_TRACKERS, setup, seen, bank->lost == 0.0) : 0.0;
+    double counted = bank->lost < 1.0 ? track(bank, setup, seen) : 0.0;
     if (bank->lost == 0.0)
         return;
-    double searched = observe_each(bank->searchers, BMS_SEARCHERS, setup, seen, 0);
+    double searched = search(bank, setup, seen);
     bank->lost = bank->lost < 1.0 ? larger(lost_after(bank, searched, counted), 1e-9) : 1.0;
     if (bms_hypotheses_count(bank).soc_variance < square(tuning->found_error))
         end_search(bank);
@@ -200,7 +252,8 @@ void bms_hypotheses_anchor(bms_hypotheses *bank, const bms_plateau_tuning *tunin
             return;
         }
     }
+    double likelihoods[BMS_TRACKERS];
     for (int index = 0; index < BMS_TRACKERS; index++)
-        bank->trackers[index].weight *= bms_count_anchor(&bank->trackers[index], tuning, soc, variance);
-    normalise(bank->trackers, BMS_TRACKERS, tuning->least_odds);
+        likelihoods[index] = bms_count_anchor(&bank->trackers[index], tuning, soc, variance);
+    reweigh(bank, tuning, likelihoods, LEARNS_SENSOR);
 }

@@ -26,20 +26,26 @@ void bms_count_place(bms_count_filter *filter, int state, double value, double v
 /* `offset_c` is the error that this hypothesis gives the sensor, and `zero_s` how long it read zero. */
 void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double offset_c, bms_span span, double zero_s);
 
-/* Returns how likely the observation was. Unless it `calibrates`, the offset and the capacity stay as they are. */
-double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, int calibrates);
+/* What a measurement may correct. Each includes the one before. */
+typedef enum { LEARNS_SOC, LEARNS_SENSOR, LEARNS_CAPACITY } learning;
+
+/* Returns how likely the observation was. */
+double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const observation *seen, learning learns);
 
 /* How likely the observation would be if the SOC could be anywhere. */
 double bms_count_anywhere(const bms_count_filter *filter, const bms_setup *setup, const observation *seen);
 
-/* Fuses a direct measurement of the SOC. Returns its probability density. */
+/* Fuses a direct measurement of the SOC. Returns its probability density. From one full charge to the next no
+ * net charge flows, so it does not correct the capacity. */
 double bms_count_anchor(bms_count_filter *filter, const bms_plateau_tuning *tuning, double soc, double variance);
 
 /* The same steps for all the hypotheses. `odds_of_loss` are those that the SOC was lost before this observation. */
 void bms_hypotheses_start(bms_hypotheses *bank, const bms_plateau_tuning *tuning);
-void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value, double variance);
+void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value,
+                          double variance);
 void bms_hypotheses_widen(bms_hypotheses *bank, double soc_error);
-void bms_hypotheses_predict(bms_hypotheses *bank, const bms_setup *setup, bms_span span, double zero_s, double most_soc);
+void bms_hypotheses_predict(bms_hypotheses *bank, const bms_setup *setup, bms_span span, double zero_s,
+                            double most_soc);
 void bms_hypotheses_observe(bms_hypotheses *bank, const bms_setup *setup, const observation *seen, double odds_of_loss);
 void bms_hypotheses_anchor(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double soc, double variance);
 bms_count bms_hypotheses_count(const bms_hypotheses *bank);

@@ -221,7 +221,8 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
     estimate->time_to_empty_s = time_s(left[MIDDLE], shared->usual_a);
     estimate->time_to_full_s = time_s(room[MIDDLE], -shared->usual_a);
     int lately_full = shared->full_at_s > 0.0 && shared->time_s - shared->full_at_s < LATELY_FULL_S;
-    estimate->full_charge_wanted = shared->heard_s > 3600.0 && !lately_full && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
+    estimate->full_charge_wanted =
+        shared->heard_s > 3600.0 && !lately_full && estimate->soc_hi - estimate->soc_lo > WIDE_BOUNDS;
 }
 
 void bms_report_safety(bms_pack *pack)

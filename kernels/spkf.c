@@ -3,6 +3,7 @@
 #include "spkf_terms.h"
 
 #define SIGMA_STEP 1.7320508075688772 /* the central-difference step that suits a Gaussian */
+#define LARGEST_OFFSET 4.0            /* standard deviations of what the sensor is said to be */
 #define MISFIT_TIME_S 600.0
 
 /* The covariance after state `to` gains `amount` times state `from`. */
@@ -253,6 +254,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
     int count = readings->count;
     expectation expected;
     bms_lanes weight;
+    double largest_offset_a = LARGEST_OFFSET * tick->tuning->offset_a;
     expect_terms(filter, tick, readings, &expected);
     expect_readings(filter, tick, readings, &expected);
     weigh(filter, tick, readings, stands_for_s, &expected, weight);
@@ -261,6 +263,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
         FOR_RANGE(i, 0, BMS_STATES)
             shared[i] = expected.shared[i][cell];
         correct(filter, cell, shared, weight[cell], expected.innovation_v[cell]);
+        X(BMS_OFFSET) = clamp(X(BMS_OFFSET), -largest_offset_a, largest_offset_a);
     }
 
     /* The correction moves the sigma points and so the slopes. That is no news about the cell, and left alone it would

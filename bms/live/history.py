@@ -9,6 +9,7 @@ import numpy as np
 from bms.faults import FaultEvent
 from bms.live.status import VERSION, Document, describe_faults, extremes, number
 from bms.loop import Result
+from bms.words import FAULT_TITLES
 from hal.interface import Floats
 
 SPANS_S = (600, 7200, 86_400)
@@ -46,8 +47,11 @@ class History:
 
 
 def _entries(events: tuple[FaultEvent, ...]) -> Iterator[Document]:
+    for note in (event for event in events if event.is_note):
+        title = f"{FAULT_TITLES[note.fault.name]} {note.cause}"
+        yield {"time_s": note.time_s, "raised": False, "note": True, "title": title, "cells": []}
     for raised in (True, False):
-        for fault in describe_faults(event for event in events if event.raised == raised):
+        for fault in describe_faults(event for event in events if event.raised == raised and not event.is_note):
             yield {"time_s": events[0].time_s, "raised": raised, "title": fault["title"], "cells": fault["cells"]}
 
 

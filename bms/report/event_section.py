@@ -19,15 +19,15 @@ def events_section(survey: Survey) -> Html:
         (
             clock(event.time_s - survey.start_s),
             _title(survey, event, {event.cell}),
-            event.cause if event.raised else "cleared",
+            "cleared" if event.cleared else event.cause,
         )
         for event in survey.latest_events
     ]
     return section(
         "Events",
-        points(_kind(survey, event, active) for event in ordered),
+        points(_kind(survey, event, active) for event in ordered) if kinds else note("No fault was raised."),
         *[note(f"The last {listed} of {total:,} events. bms replay --events writes them all.")] * (total > listed),
-        table(("Into the log", "Fault", "What was seen"), rows) if rows else "",
+        table(("Into the log", "Event", "What was seen"), rows) if rows else "",
     )
 
 

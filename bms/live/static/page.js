@@ -187,7 +187,8 @@ function showHistory() {
     drawHistory(svg, past.time_s, past[svg.dataset.quantity], SCALES[svg.dataset.quantity], duration);
   }
   const ago = (event) => `${duration(Math.max(0, status.time_s - event.time_s))} ago`;
-  const rows = past.events.map((event) => [ago(event), `${event.raised ? "⚠" : "✓ Cleared:"} ${titled(event)}`]);
+  const mark = (event) => (event.raised ? "⚠ " : event.note ? "" : "✓ Cleared: ");
+  const rows = past.events.map((event) => [ago(event), mark(event) + titled(event)]);
   putRows("events", rows.length ? rows : [["None in this run", ""]]);
 }
 
