@@ -41,7 +41,9 @@ class PackProtection(Protection, frozen=True, kw_only=True):
             raise ValueError("`voltage_timeout_s` is a key of the pack; move it to the top of the file")
 
     def resolved(self, voltage_timeout_s: float) -> Protection:
-        return Protection(**msgspec.structs.asdict(self) | {"voltage_timeout_s": voltage_timeout_s})
+        values = msgspec.structs.asdict(self)
+        values["voltage_timeout_s"] = voltage_timeout_s
+        return Protection(**values)
 
 
 def _read_profile(path: Path) -> dict[float, float]:

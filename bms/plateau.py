@@ -1,9 +1,12 @@
 """The tuning of the estimator for flat open-circuit curves. docs/methods.md has the method."""
 
+from typing import Any
+
 import numpy as np
 
 from bms.cell import Cell
 from bms.native import Floats, lib
+from hal.median import median
 
 DAY_S = 86400.0
 FLAT_RISE_V = 0.12  # a curve that rises less from 40 to 90 % is a plateau
@@ -12,7 +15,7 @@ LEAST_DEFAULT_OFFSET_A = 0.02  # and hardly any is better than this, however sma
 DEFAULT_GAIN_ERROR = 0.01
 
 # Errors are standard deviations. Throughput is SOC moved, so a full cycle is 2.
-CONSTANTS = {
+CONSTANTS: dict[str, Any] = {
     # A sensor is good, poor or broken, and the cells are as their file says or not.
     "sensor_odds": (0.8, 0.195, 0.005),
     "capacity_odds": (0.65, 0.35),
@@ -35,7 +38,7 @@ CONSTANTS = {
     "lead_noise": 0.5,  # of the particle surfaces' lead, likewise
     # Readings are averaged into one observation until one of these has passed.
     "observe_throughput": 0.03,
-    "observe_change_v": 0.025,  # a fall, as towards empty
+    "observe_change_v": 0.03,
     "observe_time_s": 4 * 3600.0,
     "shallow_soc": 0.8,  # above it the voltage says nothing of the capacity
     "recheck_time_s": 600.0,  # after a contradiction
@@ -104,6 +107,7 @@ def plateau_tuning(cell: Cell, offset_a: float | None, gain_error: float | None)
         offset_a = max(DEFAULT_OFFSET_C * cell.capacity_ah, LEAST_DEFAULT_OFFSET_A)
     offset_c = SENSOR_GRADES * max(offset_a / cell.capacity_ah, 1e-6)
     fresh_odds, worn_odds = CONSTANTS["capacity_odds"]
+    curve_v = median(cell.over_soc(error.ocv_v))
     wear = SHARES["wear"] * error.capacity
     return {
         **CONSTANTS,
@@ -116,8 +120,8 @@ def plateau_tuning(cell: Cell, offset_a: float | None, gain_error: float | None)
         "capacity_error": (SHARES["capacity"] * error.capacity, WORN_CAPACITY_ERROR),
         "blur_v": _blur_v(cell, SHARES["blur"] * error.capacity),
         "wave_soc": SHARES["wave"] * error.capacity,
-        "level_v": SHARES["level"] * np.median(cell.over_soc(error.ocv_v)),
-        "bend_v": SHARES["bend"] * np.median(cell.over_soc(error.ocv_v)),
+        "level_v": SHARES["level"] * curve_v,
+        "bend_v": SHARES["bend"] * curve_v,
         "drop_error": SHARES["drop"] * error.polarisation,
         "load_noise": SHARES["load"] * error.polarisation,
         "plateau_v": cell.ocv_v(plateau_end) + cell.over_soc(cell.hysteresis.voltage_v, plateau_end),

@@ -28,7 +28,9 @@ void bms_pack_reset(bms_pack *pack, double soc)
 {
     const bms_setup *setup = pack->setup;
     bms_tick tick = tick_of(setup);
-    *pack->shared = (bms_shared){.inside_c = REFERENCE_C, .unsettled = 1.0, .watch.hottest_c = REFERENCE_C};
+    memset(pack->shared, 0, sizeof *pack->shared);
+    pack->shared->inside_c = pack->shared->watch.hottest_c = REFERENCE_C;
+    pack->shared->unsettled = 1.0;
     bms_watch_reset(pack);
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];

@@ -12,10 +12,7 @@ static bms_imbalance *imbalance_of(const bms_pack *pack, int index)
     return &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
 }
 
-static int in_dispute(const bms_plateau *plateau)
-{
-    return plateau->hypotheses.lost > 0.0 && plateau->hypotheses.lost < 1.0;
-}
+static int in_dispute(const bms_hypotheses *hypotheses) { return hypotheses->lost > 0.0 && hypotheses->lost < 1.0; }
 
 static void count_up_to(bms_pack *pack, double most_soc)
 {
@@ -35,9 +32,9 @@ static void catch_up(bms_pack *pack)
 static void restart_average(bms_pack *pack)
 {
     bms_plateau *plateau = &pack->shared->plateau;
+    plateau->observed_v = plateau->sums.weight > 0.0 ? plateau->sums.mean_v / plateau->sums.weight : plateau->latest_v;
     plateau->sums = (bms_voltage_sums){0};
     plateau->soc_moved = plateau->throughput = plateau->elapsed_s = 0.0;
-    plateau->observed_v = plateau->latest_v;
     for (int index = 0; index < pack->setup->cells; index++)
         imbalance_of(pack, index)->weight = imbalance_of(pack, index)->unloaded_v = 0.0;
 }
@@ -66,16 +63,27 @@ static observation average_of(const bms_pack *pack)
     };
 }
 
+static bms_hypotheses *begin_preview(bms_plateau *plateau)
+{
+    plateau->scratch = plateau->hypotheses;
+    return &plateau->scratch;
+}
+
+static void end_preview(bms_plateau *plateau)
+{
+    plateau->count = bms_hypotheses_count(&plateau->scratch);
+    memset(&plateau->scratch, 0, sizeof plateau->scratch);
+}
+
 /* The first observation after a start is used while it is still being averaged, on a copy. */
-static void preview(bms_pack *pack)
+static void preview_observation(bms_pack *pack)
 {
     bms_plateau *plateau = &pack->shared->plateau;
-    bms_hypotheses copy = plateau->hypotheses;
     observation seen = average_of(pack);
-    bms_hypotheses_observe(&copy, pack->setup, &seen, pack->setup->plateau.restart_loss_odds);
-    plateau->count = bms_hypotheses_count(&copy);
-    if (copy.lost > 0.0)
+    bms_hypotheses_observe(begin_preview(plateau), pack->setup, &seen, pack->setup->plateau.restart_loss_odds);
+    if (in_dispute(&plateau->scratch))
         pack->shared->correction_reason = BMS_CONTRADICTION;
+    end_preview(plateau);
 }
 
 static void observe(bms_pack *pack)
@@ -86,7 +94,7 @@ static void observe(bms_pack *pack)
     bms_hypotheses_observe(&plateau->hypotheses, pack->setup, &seen,
                            plateau->starting > 0.0 ? tuning->restart_loss_odds : tuning->loss_odds);
     plateau->count = bms_hypotheses_count(&plateau->hypotheses);
-    if (in_dispute(plateau))
+    if (in_dispute(&plateau->hypotheses))
         pack->shared->correction_reason = BMS_CONTRADICTION;
     if (pack->setup->cells > 1)
         bms_imbalance_observe(pack, &seen, plateau->elapsed_s / SECONDS_PER_DAY);
@@ -114,9 +122,8 @@ static void end_full_charge(bms_pack *pack)
 /* Until then the anchor is used on a copy. */
 static void preview_full_charge(bms_pack *pack)
 {
-    bms_hypotheses copy = pack->shared->plateau.hypotheses;
-    anchor(pack, &copy);
-    pack->shared->plateau.count = bms_hypotheses_count(&copy);
+    anchor(pack, begin_preview(&pack->shared->plateau));
+    end_preview(&pack->shared->plateau);
 }
 
 /* Adds this tick's readings to the averages. Writes each cell's recent one without its drop, or NaN, and the drop. */
@@ -169,6 +176,7 @@ static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded
     plateau->latest_v += since_s / SMOOTHING_S * (sum_v / fresh - plateau->latest_v);
     bms_voltage_sums *sums = &plateau->sums;
     sums->weight += weight;
+    sums->mean_v += weight * sum_v / fresh;
     sums->soc_moved += weight * plateau->soc_moved;
     sums->drop_v += weight * *drop_v;
     sums->noise_v += weight * sqrt(noise_v2);
@@ -241,7 +249,7 @@ static void tell_cells(bms_pack *pack)
 void bms_plateau_reset(bms_pack *pack)
 {
     bms_plateau *plateau = &pack->shared->plateau;
-    *plateau = (bms_plateau){0};
+    memset(plateau, 0, sizeof *plateau);
     bms_hypotheses_start(&plateau->hypotheses, &pack->setup->plateau);
     for (int index = 0; index < pack->setup->cells; index++)
         bms_imbalance_reset(imbalance_of(pack, index), &pack->setup->plateau);
@@ -294,15 +302,15 @@ int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int h
     if (!(first || full || refresh))
         return 0;
     catch_up(pack);
-    double wait_s = in_dispute(plateau) ? tuning->recheck_time_s : tuning->observe_time_s;
+    double wait_s = in_dispute(&plateau->hypotheses) ? tuning->recheck_time_s : tuning->observe_time_s;
     int complete = plateau->throughput >= tuning->observe_throughput || plateau->elapsed_s >= wait_s ||
-                   (plateau->starting == 0.0 && plateau->latest_v < plateau->observed_v - tuning->observe_change_v);
+                   (plateau->starting == 0.0 && fabs(plateau->latest_v - plateau->observed_v) > tuning->observe_change_v);
     if (plateau->knee.filling_s > 0.0)
         preview_full_charge(pack);
     else if (averaged && complete)
         observe(pack);
     else if (averaged && plateau->starting > 0.0)
-        preview(pack);
+        preview_observation(pack);
     else
         plateau->count = bms_hypotheses_count(&plateau->hypotheses);
     tell_cells(pack);

@@ -54,11 +54,12 @@ typedef struct {
 typedef struct {
     bms_count_filter trackers[BMS_TRACKERS], searchers[BMS_SEARCHERS];
     double lost; /* the probability that the searchers are right and the trackers wrong; at 0 they do not run */
+    double confirmed; /* 1 once the SOC comes from the pack itself, and not from what somebody said */
 } bms_hypotheses;
 
 /* Readings are averaged, the quieter ones with more weight. Every field but the first is a weighted sum. */
 typedef struct {
-    double weight, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v,
+    double weight, mean_v, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v,
         doubt;
 } bms_voltage_sums;
 
@@ -84,6 +85,7 @@ typedef struct {
 
 typedef struct {
     bms_hypotheses hypotheses;
+    bms_hypotheses scratch; /* for previews, since it is too large for a small stack; blank between them */
     bms_count count;
     bms_span pending;      /* not yet counted by the filters */
     double pending_zero_s; /* the part of it in which the sensor read zero */

@@ -21,17 +21,22 @@ void bms_count_place(bms_count_filter *filter, int state, double value, double v
     filter->covariance[state][state] = variance;
 }
 
+void bms_count_restart(bms_count_filter *filter, double soc, double variance)
+{
+    bms_count_place(filter, SOC, soc, variance);
+    for (int state = BMS_CURVE_BRANCH; state < STATES; state++)
+        bms_count_place(filter, state, 0.0, 1.0);
+}
+
 void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning, int hypothesis)
 {
     int sensor = hypothesis % BMS_SENSOR_GRADES, capacity = hypothesis / BMS_SENSOR_GRADES;
     *filter = (bms_count_filter){.weight = tuning->sensor_odds[sensor] * tuning->capacity_odds[capacity]};
-    bms_count_place(filter, SOC, 0.5, 1.0 / 12.0);
+    bms_count_restart(filter, 0.5, 1.0 / 12.0);
     bms_count_place(filter, BMS_COUNT_SCALE, tuning->scale[capacity],
                     square(tuning->capacity_error[capacity]) + square(tuning->gain_error));
     bms_count_place(filter, BMS_COUNT_OFFSET, 0.0, square(tuning->offset_c[sensor]));
     bms_count_place(filter, BMS_COUNT_DRAIN, 0.0, square(tuning->drain_share * tuning->offset_c[sensor]));
-    for (int state = BMS_CURVE_BRANCH; state < STATES; state++)
-        bms_count_place(filter, state, 0.0, 1.0);
 }
 
 /* A first-order Gauss-Markov step, for a state whose standard deviation settles at `error`. */
@@ -117,7 +122,7 @@ double bms_count_anchor(bms_count_filter *filter, const bms_plateau_tuning *tuni
     double density = fast_exp(-0.5 * square(misclosure) / total) / sqrt(2.0 * PI * total);
     if (density < tuning->uncounted_odds) {
         /* Charge has moved unseen, which says nothing of the sensor or the capacity. */
-        bms_count_place(filter, SOC, soc, variance);
+        bms_count_restart(filter, soc, variance);
         return density + tuning->uncounted_odds;
     }
     memcpy(shared, filter->covariance[SOC], sizeof shared);

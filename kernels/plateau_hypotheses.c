@@ -102,6 +102,12 @@ static void begin_search(bms_hypotheses *bank, const bms_plateau_tuning *tuning,
     bank->lost = lost;
 }
 
+static void drop_search(bms_hypotheses *bank)
+{
+    memset(bank->searchers, 0, sizeof bank->searchers);
+    bank->lost = 0.0;
+}
+
 /* If the search has won, the trackers take its SOC and what it found of the curve. */
 static void end_search(bms_hypotheses *bank)
 {
@@ -115,8 +121,8 @@ static void end_search(bms_hypotheses *bank)
                 if (!is_calibration(i) || !is_calibration(j))
                     filter->covariance[i][j] = is_calibration(i) || is_calibration(j) ? 0.0 : found.covariance[i][j];
         }
-    memset(bank->searchers, 0, sizeof bank->searchers);
-    bank->lost = 0.0;
+    bank->confirmed = bank->confirmed > 0.0 || bank->lost > 0.5;
+    drop_search(bank);
 }
 
 void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning, int state, double value,
@@ -128,7 +134,7 @@ void bms_hypotheses_place(bms_hypotheses *bank, const bms_plateau_tuning *tuning
         bms_count_place(&bank->searchers[index], state, value, variance);
     if (state != SOC)
         return;
-    bank->lost = 0.0;
+    bank->lost = bank->confirmed = 0.0;
     if (variance > square(tuning->lost_error))
         begin_search(bank, tuning, 1.0, value, variance);
 }
@@ -203,9 +209,12 @@ static double track(bms_hypotheses *bank, const bms_setup *setup, const observat
 {
     double likelihoods[BMS_TRACKERS], unused;
     int shallow = tracked(bank, SOC, &unused) > setup->plateau.shallow_soc;
-    learning learns = bank->lost > 0.0 ? LEARNS_SOC : shallow ? LEARNS_SENSOR : LEARNS_CAPACITY;
+    learning learns = bank->lost > 0.0 || bank->confirmed == 0.0 ? LEARNS_SOC : shallow ? LEARNS_SENSOR : LEARNS_CAPACITY;
     for (int index = 0; index < BMS_TRACKERS; index++)
         likelihoods[index] = 1e-200 + bms_count_observe(&bank->trackers[index], setup, seen, learns);
+    /* A wrong curve can look like a broken sensor, so only a full charge may speak for that. */
+    for (int broken = BMS_SENSOR_GRADES - 1; broken < BMS_TRACKERS; broken += BMS_SENSOR_GRADES)
+        likelihoods[broken] = smaller(likelihoods[broken], larger(likelihoods[broken - 1], likelihoods[broken - 2]));
     return reweigh(bank, &setup->plateau, likelihoods, learns);
 }
 
@@ -242,15 +251,13 @@ void bms_hypotheses_observe(bms_hypotheses *bank, const bms_setup *setup, const 
 
 void bms_hypotheses_anchor(bms_hypotheses *bank, const bms_plateau_tuning *tuning, double soc, double variance)
 {
-    if (bank->lost > 0.0) {
-        /* The search's own steps were coarse, so what it found of the curve is dropped with it. */
-        double lost = bank->lost;
-        bank->lost = 0.0;
-        end_search(bank);
-        if (lost > 0.5) {
-            bms_hypotheses_place(bank, tuning, SOC, soc, variance);
-            return;
-        }
+    int comparable = bank->confirmed > 0.0 && bank->lost <= 0.5;
+    drop_search(bank);
+    bank->confirmed = 1.0;
+    if (!comparable) {
+        for (int index = 0; index < BMS_TRACKERS; index++)
+            bms_count_restart(&bank->trackers[index], soc, variance);
+        return;
     }
     double likelihoods[BMS_TRACKERS];
     for (int index = 0; index < BMS_TRACKERS; index++)

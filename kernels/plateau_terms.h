@@ -20,6 +20,9 @@ BMS_INLINE int is_calibration(int state) { return state >= BMS_COUNT_SCALE && st
 
 void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning, int hypothesis);
 
+/* Takes another SOC, and forgets what was learnt of the curve at the wrong one. */
+void bms_count_restart(bms_count_filter *filter, double soc, double variance);
+
 /* Forgets how a state was correlated with the others. */
 void bms_count_place(bms_count_filter *filter, int state, double value, double variance);
 

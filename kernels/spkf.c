@@ -3,7 +3,9 @@
 #include "spkf_terms.h"
 
 #define SIGMA_STEP 1.7320508075688772 /* the central-difference step that suits a Gaussian */
-#define LARGEST_OFFSET 4.0            /* standard deviations of what the sensor is said to be */
+#define FAILING_ERRORS 1.5
+#define FAILING_TIME_S 3600.0
+#define LARGEST_OFFSET_C 0.06
 #define MISFIT_TIME_S 600.0
 
 /* The covariance after state `to` gains `amount` times state `from`. */
@@ -66,6 +68,8 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
         wander(filter, cell, BMS_GAIN_N, wear_variance, wear_share);
         wander(filter, cell, BMS_GAIN_P, wear_variance, wear_share);
         wander(filter, cell, BMS_OFFSET, square(tuning->offset_a), offset_share);
+        /* A sensor that has proved worse than it was said to be is failing, and may soon drift as far again. */
+        wander(filter, cell, BMS_OFFSET, square(larger(fabs(X(BMS_OFFSET)) - FAILING_ERRORS * tuning->offset_a, 0.0)), smaller(span.dt_s / FAILING_TIME_S, 1.0));
         wander(filter, cell, BMS_OHMIC, doubt2 * square(tuning->ohmic_error), resistance_share);
         wander(filter, cell, BMS_LAGGED, doubt2 * square(tuning->lagged_error), resistance_share);
         wander(filter, cell, BMS_LEVEL, square(tuning->level_error_v), offset_share);
@@ -254,7 +258,7 @@ BMS_INLINE void fuse(bms_spkf *restrict filter, const bms_tick *restrict tick, c
     int count = readings->count;
     expectation expected;
     bms_lanes weight;
-    double largest_offset_a = LARGEST_OFFSET * tick->tuning->offset_a;
+    double largest_offset_a = LARGEST_OFFSET_C * tick->model->fresh.capacity_ah;
     expect_terms(filter, tick, readings, &expected);
     expect_readings(filter, tick, readings, &expected);
     weigh(filter, tick, readings, stands_for_s, &expected, weight);

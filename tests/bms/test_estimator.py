@@ -13,6 +13,8 @@ from bms.estimator import COLUMNS, ESTIMATORS
 from bms.model import CellString
 from bms.native import lib
 from bms.tuning import pulse_resistance_ohm
+from bms.side import Accuracy
+from bms.tuning import default_offset_a
 from hal.errors import InputError
 
 CELL = builtin()
@@ -209,7 +211,8 @@ def test_a_cells_results_do_not_depend_on_its_place():
 def test_a_pack_voltage_or_cells_in_parallel_give_one_cells_result():
     log = log_of(0.8, pulses(500, 3.0, 4.0), 3.0)
     one = after(log).estimate
-    pack = Estimator(CELL, 12, parallel=3, pack_voltage_only=True)
+    sensor = Accuracy(current_error_a=3 * default_offset_a(CELL.capacity_ah))
+    pack = Estimator(CELL, 12, parallel=3, pack_voltage_only=True, accuracy=sensor)
     pack.run(log.dt_s, 3 * log.current_a, 12 * log.voltages_v, log.temperatures_c)
     for name, factor in {
         "soc": 1,
