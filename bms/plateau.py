@@ -41,6 +41,8 @@ CONSTANTS: dict[str, Any] = {
     "observe_change_v": 0.03,
     "observe_time_s": 4 * 3600.0,
     "shallow_soc": 0.8,  # above it the voltage says nothing of the capacity
+    "fresh_full_s": 3 * DAY_S,  # and this long after a full charge,
+    "deep_soc": 0.3,  # nor does it above this
     "recheck_time_s": 600.0,  # after a contradiction
     "loss_odds": 0.002,  # that the SOC has been lost since the last observation
     "restart_loss_odds": 0.05,  # and over a restart
@@ -48,6 +50,8 @@ CONSTANTS: dict[str, Any] = {
     "lost_error": 0.07,  # SOC; a start that is less sure than this begins with a search
     "found_error": 0.045,  # and it ends when it is this sure
     "uncounted_odds": 0.03,  # that charge has moved unseen since the last full charge
+    "blind_error_per_s": 0.02 / DAY_S,  # SOC; the least error, while neither end of the curve is seen
+    "most_blind_error": 0.15,
     # The knee at full. The room that is left falls exponentially with the height above the plateau.
     "knee_height_v": 0.03,  # from which it is a knee
     "knee_rise_v": 0.02,  # and by which it must have risen

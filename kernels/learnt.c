@@ -112,7 +112,8 @@ static void put_plateau(bms_pack *pack, const bms_learnt *learnt, const bms_lear
     for (int index = 0; index < setup->cells; index++) {
         const bms_bounded *ah = &cells[index].capacity_ah;
         capacities_ah[index] = clamp(ah->value, LEAST_SHARE * fresh_ah, MOST_SHARE * fresh_ah);
-        capacity_error = smaller(capacity_error, larger(ah->high - ah->value, ah->value - ah->low) / (Z_95 * capacities_ah[index]));
+        capacity_error =
+            smaller(capacity_error, larger(ah->high - ah->value, ah->value - ah->low) / (Z_95 * capacities_ah[index]));
         if (!isnan(cells[index].soc)) {
             socs[known++] = cells[index].soc;
             soc_error = smaller(soc_error, cells[index].soc_error);
@@ -127,7 +128,9 @@ static void put_plateau(bms_pack *pack, const bms_learnt *learnt, const bms_lear
     }
     double scale = fresh_ah / capacity_ah, largest_c = setup->plateau.largest_offset_c;
     bms_plateau_place(pack, BMS_COUNT_SOC, soc, square(larger(soc_error, LEAST_ERROR)));
-    bms_plateau_place(pack, BMS_COUNT_SCALE, scale, square(scale) * larger(square(capacity_error) - square(setup->plateau.gain_error), square(LEAST_ERROR)));
+    bms_plateau_place(pack, BMS_COUNT_SCALE, scale,
+                      square(scale) *
+                          larger(square(capacity_error) - square(setup->plateau.gain_error), square(LEAST_ERROR)));
     if (!isnan(learnt->current_offset_a))
         bms_plateau_place(pack, BMS_COUNT_OFFSET, clamp(learnt->current_offset_a / fresh_ah, -largest_c, largest_c),
                           square(smaller(learnt->current_offset_error_a / fresh_ah, largest_c)));

@@ -57,6 +57,7 @@ static observation average_of(const bms_pack *pack)
         .lead_p_ah = sums->lead_p_ah * per_weight,
         .branch = sums->branch * per_weight,
         .unsettled = sums->unsettled * per_weight,
+        .since_full_s = pack->shared->full_at_s > 0.0 ? pack->shared->time_s - pack->shared->full_at_s : INFINITY,
         .doubt = sums->doubt * per_weight,
         .warmth_k = sums->warmth_k * per_weight,
         .weather_error_v = sums->weather_error_v * per_weight,
@@ -96,6 +97,8 @@ static void observe(bms_pack *pack)
     plateau->count = bms_hypotheses_count(&plateau->hypotheses);
     if (in_dispute(&plateau->hypotheses))
         pack->shared->correction_reason = BMS_CONTRADICTION;
+    if (seen.voltage_v < bms_plateau_v(pack->setup, &seen, tuning->deep_soc) - tuning->level_v)
+        plateau->blind_s = 0.0;
     if (pack->setup->cells > 1)
         bms_imbalance_observe(pack, &seen, plateau->elapsed_s / SECONDS_PER_DAY);
     plateau->starting = 0.0;
@@ -115,6 +118,7 @@ static void end_full_charge(bms_pack *pack)
     bms_plateau *plateau = &pack->shared->plateau;
     anchor(pack, &plateau->hypotheses);
     plateau->starting = 0.0;
+    plateau->blind_s = 0.0;
     pack->shared->full_at_s = pack->shared->time_s;
     restart_average(pack);
 }
@@ -229,6 +233,9 @@ static void tell_cells(bms_pack *pack)
     const bms_setup *setup = pack->setup;
     const bms_count *count = &pack->shared->plateau.count;
     double fresh_ah = setup->model.fresh.capacity_ah, soc = clamp(count->soc, 0.0, 1.0);
+    /* Between the ends the filters can settle on the wrong step of the curve, and cannot know it. */
+    double blind_error =
+        smaller(pack->shared->plateau.blind_s * setup->plateau.blind_error_per_s, setup->plateau.most_blind_error);
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];
         int cell = index % BMS_LANES;
@@ -241,7 +248,8 @@ static void tell_cells(bms_pack *pack)
         bms_spkf_follow(&block->soc, cell, &setup->model, capacity_ah,
                         clamp(soc + imbalance_at(apart, soc), 0.0, 1.0) + uncounted_ah / capacity_ah,
                         count->offset_c * fresh_ah);
-        block->count_variance[cell] = count->soc_variance + square(pack->shared->plateau.knee_error * soc) +
+        block->count_variance[cell] = larger(count->soc_variance, square(blind_error)) +
+                                      square(pack->shared->plateau.knee_error * soc) +
                                       (setup->cells > 1 ? bms_imbalance_variance(apart, soc) : 0.0);
     }
 }
@@ -296,6 +304,7 @@ int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int h
     plateau->knee.soc_moved += soc_moved;
     plateau->throughput += span.travel;
     plateau->elapsed_s += span.dt_s;
+    plateau->blind_s += span.dt_s;
 
     int first = heard && plateau->starting > 0.0 && plateau->sums.weight == 0.0;
     int full = heard && follow_knee(pack, tick, refresh), averaged = plateau->sums.weight > 0.0;
@@ -303,8 +312,9 @@ int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int h
         return 0;
     catch_up(pack);
     double wait_s = in_dispute(&plateau->hypotheses) ? tuning->recheck_time_s : tuning->observe_time_s;
-    int complete = plateau->throughput >= tuning->observe_throughput || plateau->elapsed_s >= wait_s ||
-                   (plateau->starting == 0.0 && fabs(plateau->latest_v - plateau->observed_v) > tuning->observe_change_v);
+    int complete =
+        plateau->throughput >= tuning->observe_throughput || plateau->elapsed_s >= wait_s ||
+        (plateau->starting == 0.0 && fabs(plateau->latest_v - plateau->observed_v) > tuning->observe_change_v);
     if (plateau->knee.filling_s > 0.0)
         preview_full_charge(pack);
     else if (averaged && complete)

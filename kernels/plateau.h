@@ -38,7 +38,8 @@ typedef struct {
     double level_v, bend_v, curve_drift_per_root_cycle, drop_error, loop_error, branch_error, unsettled_branch_error;
     double ripple_share, ripple_throughput, ripple_time_s, wave_soc, noise_share, load_noise, shift_noise, lead_noise;
     double frost_shift_per_k;
-    double observe_throughput, observe_change_v, observe_time_s, recheck_time_s, shallow_soc;
+    double observe_throughput, observe_change_v, observe_time_s, recheck_time_s, shallow_soc, deep_soc, fresh_full_s;
+    double blind_error_per_s, most_blind_error;
     double loss_odds, restart_loss_odds, search_odds, uncounted_odds, lost_error, found_error;
     double plateau_v, knee_height_v, knee_rise_v, knee_rise_throughput, knee_width, knee_scale_v, knee_drop_error;
     double knee_error_share, knee_least_error, knee_hold_s, knee_longest_s, knee_tail_c, knee_staleness_per_s;
@@ -53,14 +54,14 @@ typedef struct {
 
 typedef struct {
     bms_count_filter trackers[BMS_TRACKERS], searchers[BMS_SEARCHERS];
-    double lost; /* the probability that the searchers are right and the trackers wrong; at 0 they do not run */
+    double lost;      /* the probability that the searchers are right and the trackers wrong; at 0 they do not run */
     double confirmed; /* 1 once the SOC comes from the pack itself, and not from what somebody said */
 } bms_hypotheses;
 
 /* Readings are averaged, the quieter ones with more weight. Every field but the first is a weighted sum. */
 typedef struct {
-    double weight, mean_v, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v,
-        doubt;
+    double weight, mean_v, soc_moved, drop_v, noise_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k,
+        weather_error_v, doubt;
 } bms_voltage_sums;
 
 /* One cell beside the median cell. */
@@ -94,6 +95,7 @@ typedef struct {
     double observed_v, latest_v;             /* the mean cell without its drop: then, and lately */
     double full_soc;                         /* of the median cell, at the latest sight of the knee */
     double knee_error; /* of the SOC at the last full charge. It repeats, so more of them do not shrink it. */
+    double blind_s;    /* since it last saw either end of the curve */
     double starting;   /* 1 until the first observation after a start is complete */
     bms_knee knee;
 } bms_plateau;

@@ -208,8 +208,13 @@ static double reweigh(bms_hypotheses *bank, const bms_plateau_tuning *tuning, co
 static double track(bms_hypotheses *bank, const bms_setup *setup, const observation *seen)
 {
     double likelihoods[BMS_TRACKERS], unused;
-    int shallow = tracked(bank, SOC, &unused) > setup->plateau.shallow_soc;
-    learning learns = bank->lost > 0.0 || bank->confirmed == 0.0 ? LEARNS_SOC : shallow ? LEARNS_SENSOR : LEARNS_CAPACITY;
+    /* The capacity is the way from full to some place on the curve. The middle serves only while full is fresh. */
+    double deep_soc =
+        seen->since_full_s < setup->plateau.fresh_full_s ? setup->plateau.shallow_soc : setup->plateau.deep_soc;
+    int shallow = isinf(seen->since_full_s) || tracked(bank, SOC, &unused) > deep_soc;
+    learning learns = bank->lost > 0.0 || bank->confirmed == 0.0 ? LEARNS_SOC
+                      : shallow                                  ? LEARNS_SENSOR
+                                                                 : LEARNS_CAPACITY;
     for (int index = 0; index < BMS_TRACKERS; index++)
         likelihoods[index] = 1e-200 + bms_count_observe(&bank->trackers[index], setup, seen, learns);
     /* A wrong curve can look like a broken sensor, so only a full charge may speak for that. */

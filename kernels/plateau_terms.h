@@ -13,6 +13,7 @@ typedef struct {
     double voltage_v, noise_v;
     double soc_moved; /* by the count, since the middle of the average */
     double drop_v, lead_n_ah, lead_p_ah, branch, unsettled, warmth_k, weather_error_v, doubt;
+    double since_full_s; /* infinite if there was no full charge */
 } observation;
 
 /* The states that describe the sensor and the capacity. */

@@ -26,8 +26,9 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         /* Empty is seldom visited, so where it lies is less sure than the filter thinks. */
         double misfit = counts ? 1.0 : larger(filter->misfit[cell], 1.0);
         double floor = tuning->soc_floor + tuning->empty_error * square(1.0 - soc) * sqrt(misfit);
-        double variance = larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance;
-        block->soc_margin[cell] = Z_95 * sqrt((counts ? block->count_variance[cell] : variance) + square(floor));
+        double variance = counts ? block->count_variance[cell]
+                                 : larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance;
+        block->soc_margin[cell] = Z_95 * sqrt(variance + square(floor));
         out->soh[cell] = health->value[BMS_CAPACITY][cell];
         out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
         out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];

@@ -69,7 +69,8 @@ BMS_INLINE void predict(bms_spkf *restrict filter, int count, const bms_tick *re
         wander(filter, cell, BMS_GAIN_P, wear_variance, wear_share);
         wander(filter, cell, BMS_OFFSET, square(tuning->offset_a), offset_share);
         /* A sensor that has proved worse than it was said to be is failing, and may soon drift as far again. */
-        wander(filter, cell, BMS_OFFSET, square(larger(fabs(X(BMS_OFFSET)) - FAILING_ERRORS * tuning->offset_a, 0.0)), smaller(span.dt_s / FAILING_TIME_S, 1.0));
+        wander(filter, cell, BMS_OFFSET, square(larger(fabs(X(BMS_OFFSET)) - FAILING_ERRORS * tuning->offset_a, 0.0)),
+               smaller(span.dt_s / FAILING_TIME_S, 1.0));
         wander(filter, cell, BMS_OHMIC, doubt2 * square(tuning->ohmic_error), resistance_share);
         wander(filter, cell, BMS_LAGGED, doubt2 * square(tuning->lagged_error), resistance_share);
         wander(filter, cell, BMS_LEVEL, square(tuning->level_error_v), offset_share);

@@ -150,7 +150,9 @@ def test_a_contradiction_is_laid_on_the_soc_alone():
 
 
 def test_a_worn_pack_is_found_empty_and_its_capacity_learnt():
-    log = record(1.6, capacity_scale=0.8, soc=0.9, house={"base_w": 900.0}, sun={"peak_w": 9000.0}, load={"soc_min": 0.03})
+    log = record(
+        1.6, capacity_scale=0.8, soc=0.9, house={"base_w": 900.0}, sun={"peak_w": 9000.0}, load={"soc_min": 0.03}
+    )
     out, _ = replay(log)
     assert log.soc.min() < 0.05
     assert np.abs(out["soc"] - log.soc)[log.soc < 0.06].max() < 0.04

@@ -35,7 +35,9 @@ def assert_all_is_kept(estimator, folder, slack):
     told = expected["estimate"]
     kept = {name: getattr(estimator.estimate, name) for name in told}
     # Bounds that were lopsided may come back even, on their wider side.
-    kept["soh_lo"] = max(kept["soh_lo"], told["soh_lo"]) if kept["soh_lo"] > 2 * told["soh"] - told["soh_hi"] - slack else 0
+    kept["soh_lo"] = (
+        max(kept["soh_lo"], told["soh_lo"]) if kept["soh_lo"] > 2 * told["soh"] - told["soh_hi"] - slack else 0
+    )
     assert kept == pytest.approx(told, abs=slack)
     assert estimator.estimate.resistance_ohm == pytest.approx(told["resistance_ohm"], rel=0.05)
     assert estimator.faults.time_s == expected["running_s"]
