@@ -12,23 +12,23 @@ test: $(VENV)/built $(VENV)/dev
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
 test-alone: $(VENV)/built $(VENV)/dev
-	tools/check_alone.sh
+	tools/checks/alone.sh
 
 test-install: $(VENV)/built $(VENV)/dev
-	PYTHON=$(PYTHON) tools/check_install.sh
+	PYTHON=$(PYTHON) tools/checks/install.sh
 
 test-sanitized: $(VENV)/built $(VENV)/dev
-	tools/check_sanitized.sh
+	tools/checks/sanitized.sh
 
 test-programs: $(VENV)/built $(VENV)/dev
-	tools/check_programs.sh $(ARGS)
+	tools/checks/programs.sh $(ARGS)
 
 test-socketcan: $(VENV)/built
-	tools/check_socketcan.sh
+	tools/checks/socketcan.sh
 
 .PHONY: test-arm
 test-arm: $(VENV)/built
-	tools/check_arm.sh
+	tools/checks/arm.sh
 
 lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
@@ -41,11 +41,11 @@ lint: $(VENV)/built $(VENV)/dev
 .PHONY: bench
 bench: $(VENV)/built
 	$(BIN)/pip install -q -e '.[peers]'
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python tools/bench.py $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.bench $(ARGS)
 
 .PHONY: reproduce
 reproduce: $(VENV)/built $(VENV)/dev
-	cd tools && OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -m reproduce $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.reproduce $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info bms/_kernels.* hal/_native.*

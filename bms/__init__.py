@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from hal.errors import InputError
 
 if TYPE_CHECKING:
-    from bms.estimator import COLUMNS, Estimate, Estimator
-    from bms.runtime import Runtime, TickResult
+    from bms.estimation.estimator import COLUMNS, Estimate, Estimator
+    from bms.runtime.core import Runtime, TickResult
 
 __all__ = ["COLUMNS", "Estimate", "Estimator", "InputError", "Runtime", "TickResult"]
 
@@ -16,7 +16,7 @@ def __getattr__(name: str) -> object:
     """On first use, so that the command can settle how NumPy loads."""
     if name not in __all__:
         raise AttributeError(f"module 'bms' has no attribute {name!r}")
-    module = "bms.runtime" if name in ("Runtime", "TickResult") else "bms.estimator"
+    module = "bms.runtime.core" if name in ("Runtime", "TickResult") else "bms.estimation.estimator"
     globals()[name] = value = getattr(importlib.import_module(module), name)
     return value
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from bms.process import lean
-from bms.terminal import MESSAGES, printable
+from bms.process.terminal import MESSAGES, printable
 from hal.errors import InputError
 
 COMMANDS = (

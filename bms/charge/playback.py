@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from bms.cell import Thermal
+from bms.cell.file import Thermal
+from bms.cell.model import rested_cells
 from bms.charge.ageing import life_per_s
 from bms.charge.request import CONSTRAINTS, CURRENT, VOLTAGE, Inside, Request
-from bms.model import rested_cells
 from bms.native import Floats, lib
 
 HALVINGS = 16

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bms.charge.playback import Profile
 from bms.charge.request import CONSTRAINTS
-from hal.table import TableWriter
+from hal.logs.table import TableWriter
 
 AGEING_NOTE = "Life used follows the ageing law of the A123 26650 (LFP). For any other cell it is only an illustration."
 _ROWS: dict[str, Callable[[Profile], str]] = {

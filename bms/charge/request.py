@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bms.cell import Cell
-from bms.model import likely_branch
+from bms.cell.file import Cell
+from bms.cell.model import likely_branch
 
 # As in the governor, so that it lets a profile through.
 LEAST_THETA, MOST_DEPLETION = 0.002, 0.9

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from bms.cell import SOC_GRID, THETA_GRID
+from bms.cell.file import SOC_GRID, THETA_GRID
 from bms.charge.ageing import life_per_s
 from bms.charge.request import Inside, Request
 from bms.constants import GAS_OVER_FARADAY_V_PER_K, KELVIN_AT_0_C, REFERENCE_K

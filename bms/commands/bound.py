@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from bms.bound import UNITS, Bound, Knowable, cell_bounds
-from bms.cell import Cell, load_cell
-from bms.commands.run_flags import accuracy_of, add_accuracy_arguments, number_in
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.cell.model import held_temperatures_c
+from bms.commands.shared.run_flags import accuracy_of, add_accuracy_arguments, number_in
+from bms.commands.shared.table_flags import add_table_arguments, read_blocks, table_options
 from bms.commands.simulate import first_soc
-from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
 from bms.constants import LARGEST_C_RATE
-from bms.model import held_temperatures_c
+from bms.estimation.error_bounds import UNITS, Bound, Knowable, cell_bounds
+from bms.estimation.side_reactions import MARKS, SideReactionPlant
 from bms.native import lib
-from bms.side import MARKS, SidePlant
 from hal.errors import InputError
-from hal.table import Block, open_table
+from hal.logs.table import Block, open_table
 
 MOST_ROWS = 1_000_000
 _OVERRUN = 0.1  # of SOC, past full and empty
@@ -74,7 +75,7 @@ def _bounds(args: argparse.Namespace, cell: Cell, blocks: list[Block], soc0: flo
             f"{args.log}: from an SOC of {soc0:.2f} the cell is past full or empty at {time_s[outside.argmax()]:g} s; "
             "check --soc0 and --capacity"
         )
-    plant = SidePlant(cell, dt_s, current_a, held_temperatures_c(temperature_c, None), accuracy_of(args))
+    plant = SideReactionPlant(cell, dt_s, current_a, held_temperatures_c(temperature_c, None), accuracy_of(args))
     return cell_bounds(plant, soc0, read & (np.abs(soc - 0.5) <= 0.5))
 
 

@@ -12,13 +12,13 @@ import logging
 import sys
 from pathlib import Path
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.charge.playback import LONGEST_S
 from bms.charge.report import summary, write_profile
 from bms.charge.request import Request
-from bms.commands.run_flags import refuse_overwrite
+from bms.commands.shared.run_flags import refuse_overwrite
 from bms.constants import HIGHEST_C, LOWEST_C
-from bms.safety import CHARGE_C, Limits
+from bms.safety.limits import CHARGE_C, Limits
 from hal.errors import InputError
 
 LEAST_SOC_GAIN = 0.001

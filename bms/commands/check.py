@@ -12,12 +12,12 @@ import argparse
 import contextlib
 import math
 
-from bms.commands.run_flags import add_live_arguments
+from bms.commands.shared.run_flags import add_live_arguments
 from bms.commissioning.access import access_problems
 from bms.commissioning.diagnosis import Finding, link_findings, signal_findings
 from bms.commissioning.listening import Heard, Traffic, listen
-from bms.devices import open_devices
-from bms.pack import CanSource, Pack, VirtualSource, load_pack
+from bms.pack.file import CanSource, Pack, VirtualSource, load_pack
+from bms.runtime.devices import open_devices
 from bms.toml_file import plain_text
 from hal.clock import MonotonicClock
 from hal.errors import InputError
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
 def _broker_problem(pack: Pack) -> str | None:
     if not pack.mqtt:
         return None
-    from bms.live.broker import Broker
+    from bms.outputs.network.broker import Broker
 
     return Broker(pack.mqtt).problem()
 

@@ -9,9 +9,9 @@ examples:
 
 import argparse
 
-from bms.commands.run_flags import refuse_overwrite
-from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
-from hal.table import TableWriter, open_table
+from bms.commands.shared.run_flags import refuse_overwrite
+from bms.commands.shared.table_flags import add_table_arguments, read_blocks, table_options
+from hal.logs.table import TableWriter, open_table
 
 _DIGITS = 12  # more than any instrument resolves, and few enough to drop the rounding of a change of unit
 

@@ -6,7 +6,8 @@ example:
 
 import argparse
 
-from bms.frames import DEFAULT_BASE_ID, dbc_text
+from bms.outputs.can.frames import dbc_text
+from bms.pack.can_ids import DEFAULT_BASE_ID
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     base_id = DEFAULT_BASE_ID
     if args.pack:
-        from bms.pack import load_pack  # Slow to import, and seldom needed here.
+        from bms.pack.file import load_pack  # Slow to import, and seldom needed here.
 
         base_id = load_pack(args.pack).output.base_id
     print(dbc_text(base_id), end="")

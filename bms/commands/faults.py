@@ -8,7 +8,7 @@ examples:
 import argparse
 import json
 
-from bms.commands.run_flags import add_state_folder_argument, used_store
+from bms.commands.shared.run_flags import add_state_folder_argument, used_store
 from bms.storage.events import in_words
 
 

@@ -21,20 +21,21 @@ from typing import TYPE_CHECKING, BinaryIO
 import msgspec
 from msgspec.structs import replace
 
-from bms.cell import CHEMISTRIES, LEAST_AH, MOST_AH, Cell, Condition, load_cell
-from bms.commands.run_flags import number_in, refuse_overwrite
-from bms.commands.table_flags import add_table_arguments, table_options
+from bms.cell.file import CHEMISTRIES, LEAST_AH, MOST_AH, Cell, Condition
+from bms.cell.importers.bpx import load_bpx
+from bms.cell.importers.bpx_fields import is_bpx
+from bms.cell.importers.ocv_file import read_ocv
+from bms.cell.load import load_cell
+from bms.commands.shared.run_flags import number_in, refuse_overwrite
+from bms.commands.shared.table_flags import add_table_arguments, table_options
+from bms.estimation.tuning import pulse_resistance_ohm
 from bms.fit.segments import MAX_SEGMENTS, Segment, cut
 from bms.fit.template import with_limits, with_spare_elements, with_table
-from bms.importers.bpx import load_bpx
-from bms.importers.bpx_fields import is_bpx
-from bms.importers.ocv_file import read_ocv
-from bms.report.fit_page import cell_page, condition_page
+from bms.outputs.report.fit_page import cell_page, condition_page
 from bms.toml_file import plain_text
-from bms.tuning import pulse_resistance_ohm
 from hal.errors import InputError
-from hal.table import TableOptions, read_table
-from hal.table.writer import output_file
+from hal.logs.table import TableOptions, read_table
+from hal.logs.table.writer import output_file
 
 if TYPE_CHECKING:
     from bms.fit.cell_fit import Fit

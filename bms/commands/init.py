@@ -18,13 +18,15 @@ from pathlib import Path
 from typing import Any
 
 from bms import toml_file
-from bms.cell import LEAST_AH, MOST_AH, builtin_names, load_cell
-from bms.commands.run_flags import number_in
+from bms.cell.builtin import builtin_names
+from bms.cell.file import LEAST_AH, MOST_AH
+from bms.cell.load import load_cell
+from bms.commands.shared.run_flags import number_in
 from bms.commissioning.access import plugged_ports
 from bms.commissioning.template import Answers, Device, devices, pack_text
-from bms.devices import check_output
-from bms.inverters.settings import DIALECTS
-from bms.pack import VERSION, Pack
+from bms.pack.file import VERSION, Pack
+from bms.pack.inverter_settings import DIALECTS
+from bms.runtime.devices import check_output
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS
 

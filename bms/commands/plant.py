@@ -15,22 +15,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bms.closed_loop import LimitReader
-from bms.commands.run_flags import add_live_arguments, refuse_overwrite
-from bms.devices import bus_options, make_virtual_pack, signal_map, virtual_step_s
-from bms.loop import Every, StopSignals
-from bms.model import CellString
-from bms.pack import DEFAULT_PACK, CanSource, Pack, SerialSource, load_pack
-from bms.results import Columns, Row, RowSpool
-from bms.terminal import STDOUT
-from bms.view import Printer
-from hal.can_link import CanLink
-from hal.can_signals import SignalMap
+from bms.cell.model import CellString
+from bms.commands.shared.run_flags import add_live_arguments, refuse_overwrite
+from bms.loop.cycle import Every, StopSignals
+from bms.outputs.results import Columns, Row, RowSpool
+from bms.outputs.view import Printer
+from bms.pack.file import DEFAULT_PACK, CanSource, Pack, SerialSource, load_pack
+from bms.plant.build import make_virtual_pack, virtual_step_s
+from bms.plant.closed_loop import LimitReader
+from bms.process.terminal import STDOUT
+from bms.runtime.devices import bus_options, signal_map
+from hal.boards.serial_emulator import SerialEmulator
+from hal.can.link import CanLink
+from hal.can.signals import SignalMap
 from hal.clock import MonotonicClock
 from hal.errors import InputError
-from hal.follower import Follower
 from hal.interface import Clock, Quantity, Reported, Sample
-from hal.serial_emulator import SerialEmulator
+from hal.virtual.follower import Follower
 
 _SENSOR_PACK = "bench-can"  # whose frames are sent for a pack file with no CAN source
 _TRUTH = (

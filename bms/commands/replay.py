@@ -14,24 +14,20 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bms.commands.log_job import add_cell_arguments, check_inputs, check_usable, files_used, open_job, pack_of
-from bms.commands.run_flags import (
-    add_estimator_arguments,
-    refuse_overwrite,
-    whole_number_in,
-)
-from bms.commands.table_flags import add_table_arguments
-from bms.estimator import Estimator
-from bms.results import Summary, describe_side_reactions, for_display, out_columns
+from bms.commands.shared.log_job import add_cell_arguments, check_inputs, check_usable, files_used, open_job, pack_of
+from bms.commands.shared.run_flags import add_estimator_arguments, refuse_overwrite, whole_number_in
+from bms.commands.shared.table_flags import add_table_arguments
+from bms.estimation.estimator import Estimator
+from bms.outputs.results import Summary, describe_side_reactions, for_display, out_columns
+from bms.outputs.view import describe, describe_faults
 from bms.storage.events import json_lines, timed
 from bms.storage.state import StateStore, held_store
-from bms.view import describe, describe_faults
 from hal.errors import InputError
-from hal.table import TableWriter
-from hal.table.writer import output_file
+from hal.logs.table import TableWriter
+from hal.logs.table.writer import output_file
 
 if TYPE_CHECKING:
-    from bms.pack import Pack
+    from bms.pack.file import Pack
 
 _PRINTED_EVENTS = 20
 

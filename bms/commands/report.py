@@ -10,16 +10,16 @@ import argparse
 import sys
 from pathlib import Path
 
-from bms.commands.log_job import add_cell_arguments, check_inputs, check_usable, files_used, open_job, pack_of
-from bms.commands.run_flags import add_start_arguments, refuse_overwrite
-from bms.commands.table_flags import add_table_arguments
-from bms.report.log_page import log_page
-from bms.report.survey import Survey
-from bms.report.verdict import findings
-from bms.results import Summary
+from bms.commands.shared.log_job import add_cell_arguments, check_inputs, check_usable, files_used, open_job, pack_of
+from bms.commands.shared.run_flags import add_start_arguments, refuse_overwrite
+from bms.commands.shared.table_flags import add_table_arguments
+from bms.outputs.report.log_page import log_page
+from bms.outputs.report.survey import Survey
+from bms.outputs.report.verdict import findings
+from bms.outputs.results import Summary
 from bms.storage.state import held_store
 from hal.errors import InputError
-from hal.table.writer import output_file
+from hal.logs.table.writer import output_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

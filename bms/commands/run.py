@@ -12,32 +12,32 @@ import argparse
 import os
 from pathlib import Path
 
-from bms.closed_loop import LimitFeed
-from bms.commands.network_flags import add_network_arguments, load_networked_pack
-from bms.commands.run_flags import (
+from bms.commands.shared.network_flags import add_network_arguments, load_networked_pack
+from bms.commands.shared.run_flags import (
     add_estimator_arguments,
     add_live_arguments,
     add_service_arguments,
     refuse_overwrite,
     with_estimator_flags,
 )
-from bms.devices import make_assembler, open_devices
-from bms.inverters.settings import DIALECTS
-from bms.inverters.setup import make_sender
-from bms.loop import Consumer, StopSignals, run_loop
-from bms.pack import DEFAULT_PACK
+from bms.loop.cycle import Consumer, StopSignals, run_loop
+from bms.outputs.can.publisher import Publisher
+from bms.outputs.inverters.setup import make_sender
+from bms.outputs.results import RowWriter, out_columns
+from bms.outputs.view import Printer, View
+from bms.pack.file import DEFAULT_PACK
+from bms.pack.inverter_settings import DIALECTS
+from bms.plant.closed_loop import LimitFeed
 from bms.process.clock_watch import ClockWatch
 from bms.process.heap import share_one_heap
 from bms.process.realtime import ask_for_punctuality
 from bms.process.systemd import Notifier
-from bms.publisher import Publisher
-from bms.results import RowWriter, out_columns
-from bms.runtime import Live, Runtime
+from bms.process.terminal import STDOUT
+from bms.runtime.core import Live, Runtime
+from bms.runtime.devices import make_assembler, open_devices
 from bms.storage.recording import Recorder
 from bms.storage.rotation import DAILY_BUDGET_MB, KEPT_MB, RotatingRecorder
 from bms.storage.state import StateStore
-from bms.terminal import STDOUT
-from bms.view import Printer, View
 from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.link import waiting_for_devices
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
         for follower in devices.followers:
             add(LimitFeed(follower, clock))
         if pack.web or pack.mqtt:
-            from bms.live.setup import start_live
+            from bms.outputs.network.setup import start_live
 
             consumers += start_live(pack, devices.statuses, args.speed, stack)
         if viewed:

@@ -12,15 +12,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.cell import Cell, load_cell
-from bms.commands.run_flags import refuse_overwrite
-from bms.commands.table_flags import add_table_arguments, read_blocks, table_options
+from bms.cell.dfn import ENDINGS, MOST_AGEING, OVERRUN_V
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.cell.model import DFN, MODELS, Simulation, held_temperatures_c
+from bms.commands.shared.run_flags import refuse_overwrite
+from bms.commands.shared.table_flags import add_table_arguments, read_blocks, table_options
 from bms.constants import LARGEST_C_RATE
-from bms.dfn import ENDINGS, MOST_AGEING, OVERRUN_V
-from bms.model import DFN, MODELS, Simulation, held_temperatures_c
 from bms.native import Floats, lib
 from hal.errors import InputError
-from hal.table import Block, TableWriter, open_table
+from hal.logs.table import Block, TableWriter, open_table
 
 COLUMNS = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")
 DFN_COLUMNS = ("anode_v", "ended")

@@ -6,7 +6,7 @@ examples:
 
 import argparse
 
-from bms.commands.run_flags import add_state_folder_argument, fraction, used_store
+from bms.commands.shared.run_flags import add_state_folder_argument, fraction, used_store
 from bms.storage.requests import SET_SOC, Request
 
 

@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from bms.pack import CanSource, Pack, SerialSource
-from hal.can_link import DEFAULT_BITRATE
+from bms.pack.file import CanSource, Pack, SerialSource
+from hal.can.link import DEFAULT_BITRATE
 
 NETWORK_INTERFACES = Path("/sys/class/net")
 STABLE_PORTS = Path("/dev/serial/by-id")

@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bms.cell import Cell
+from bms.cell.file import Cell
 from bms.commissioning import direction
 from bms.commissioning.listening import Heard, Traffic
-from bms.pack import Pack
-from bms.safety import UNRATED_C
+from bms.pack.file import Pack
+from bms.safety.protection import UNRATED_C
 from hal.interface import Quantity, Status
 
 _ABOVE_V, _BELOW_V = 0.1, 0.3  # how far outside its limits a real cell may be

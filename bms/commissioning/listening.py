@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bms.devices import make_assembler
-from bms.loop import Schedule
-from bms.pack import Pack
+from bms.loop.cycle import Schedule
+from bms.pack.file import Pack
+from bms.runtime.devices import make_assembler
 from hal.interface import MAX_CHANNELS, Clock, Floats, Frame, Quantity, Sample, Source, Status
 
 PATIENCE_S = 5.0

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from bms.cell import Cell
-from bms.pack import LARGEST_DEVICE_OFFSET_C, Pack
-from bms.safety import CHARGE_C, DISCHARGE_C, Limits
-from bms.side import Accuracy
+from bms.cell.file import Cell
+from bms.estimation.side_reactions import Accuracy
+from bms.pack.file import LARGEST_DEVICE_OFFSET_C, Pack
+from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
 from bms.toml_file import plain_text
 
 _OWN_KEYS = re.compile(r"(version|name|cell|series|parallel|capacity_ah)\s*=|#|$")

@@ -9,7 +9,8 @@ from dataclasses import replace as replace_field
 import numpy as np
 from msgspec.structs import replace
 
-from bms.cell import THETA_GRID, Cell
+from bms.cell.file import THETA_GRID, Cell
+from bms.cell.physics import thin_curve
 from bms.fit import parameters as unknown
 from bms.fit.model_error import Trace, model_error
 from bms.fit.parameters import Parameters
@@ -18,7 +19,6 @@ from bms.fit.search import GLOBAL_SEARCHES, descend
 from bms.fit.segments import Segment
 from bms.fit.thermal import fit_thermal
 from bms.native import Floats
-from bms.physics import thin_curve
 
 LEARNT = 0.5  # of one unknown's prior variance, beyond what the groups before it explain
 LEAST_OFFSET_C = 0.001

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms.cell import Cell
+from bms.cell.file import Cell
+from bms.estimation.tuning import pulse_resistance_ohm
 from bms.fit.model_error import Trace
 from bms.fit.segments import MARGIN_V, Segment, cell_voltage_v
-from bms.tuning import pulse_resistance_ohm
 from hal.errors import InputError
-from hal.table import Block
+from hal.logs.table import Block
 
 LEAST_INSIDE = 0.7  # of a log's voltages, within the limits
 MOST_SWING = 2.0  # of the rated capacity

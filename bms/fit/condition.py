@@ -7,12 +7,12 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.optimize import least_squares
 
-from bms.cell import SOC_GRID, STANDARD_CONDITIONS, Cell, Condition
+from bms.cell.file import SOC_GRID, STANDARD_CONDITIONS, Cell, Condition
+from bms.cell.model import Simulation
 from bms.constants import Z_95
 from bms.fit.checks import MOST_TYPICAL_V
 from bms.fit.search import particle_swarm
 from bms.fit.segments import Segment
-from bms.model import Simulation
 from bms.native import Floats
 from hal.errors import InputError
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms.cell import Cell, ModelError
+from bms.cell.file import Cell, ModelError
 from bms.fit.parameters import KINETICS, RELAXATION, RESISTANCE, TEMPERATURE
 from bms.fit.segments import Segment
 from bms.native import Floats

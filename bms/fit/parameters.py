@@ -6,9 +6,9 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.interpolate import CubicSpline
 
-from bms.cell import THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
+from bms.cell.file import THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
+from bms.cell.physics import falling
 from bms.native import Floats
-from bms.physics import falling
 
 SOC_KNOTS = np.array([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.9, 1.0])
 CURVE_KNOTS = 24

@@ -5,10 +5,10 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from bms.cell import Cell
+from bms.cell.file import Cell
+from bms.cell.model import Simulation, likely_branch
 from bms.fit.parameters import Parameters
 from bms.fit.segments import JUDGED_ROWS, Segment
-from bms.model import Simulation, likely_branch
 from bms.native import Floats
 
 # Each segment's own unknowns, with their prior errors.

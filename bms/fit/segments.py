@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.cell import Cell
-from bms.model import held_temperatures_c
+from bms.cell.file import Cell
+from bms.cell.model import held_temperatures_c
 from bms.native import Floats, lib
-from hal.table import Block
+from hal.logs.table import Block
 
 MAX_ROWS = 300_000  # for all logs together, after steady stretches are merged
 MAX_SEGMENTS = 24

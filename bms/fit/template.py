@@ -3,9 +3,10 @@
 import numpy as np
 from msgspec.structs import replace
 
-from bms.cell import Cell, load_cell
-from bms.importers.ocv_file import OcvTable
-from bms.importers.ocv_table import TABLE_SOC, on_table_soc, with_ocv
+from bms.cell.file import Cell
+from bms.cell.importers.ocv_file import OcvTable
+from bms.cell.importers.ocv_table import TABLE_SOC, on_table_soc, with_ocv
+from bms.cell.load import load_cell
 from hal.errors import InputError
 
 RESTS_BELOW_V = 0.015  # the limit, after a complete charge

@@ -6,10 +6,10 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.signal import lfilter
 
-from bms.cell import Thermal
+from bms.cell.file import Thermal
+from bms.cell.physics import with_heat_capacity
 from bms.fit.segments import Segment
 from bms.native import Floats
-from bms.physics import with_heat_capacity
 
 STEP_S = 10.0
 TIMES_S = np.geomspace(60.0, 20000.0, 60)

@@ -1,1 +1,1 @@
-"""The virtual pack as a pack file describes it."""
+"""The virtual pack of a pack file, and the ways to close the loop around it."""

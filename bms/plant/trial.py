@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from bms import toml_file
-from bms.devices import make_virtual_pack, virtual_step_s
-from bms.estimate import Estimate
+from bms.estimation.estimate import Estimate
 from bms.native import Floats
-from bms.pack import Pack, load_pack
-from bms.plant.settings import Virtual
+from bms.pack.file import Pack, load_pack
+from bms.plant.build import make_virtual_pack, virtual_step_s
+from bms.virtual.settings import Virtual
 from hal.errors import InputError
 from hal.interface import Quantity
 

@@ -1,1 +1,1 @@
-"""Living as a process: threads, memory, priority, the clock and systemd."""
+"""Living as a process: threads, priority, the terminal, the clock and systemd."""

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from bms.loop import Result
+from bms.loop.cycle import Result
 from bms.process.worker import Worker
 
 _NOTABLE_S = 10.0

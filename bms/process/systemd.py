@@ -6,7 +6,7 @@ import os
 import socket
 from collections.abc import Mapping
 
-from bms.loop import Every, Result
+from bms.loop.cycle import Every, Result
 
 _FEED_PERIOD_S = 1.0
 

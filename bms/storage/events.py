@@ -5,9 +5,9 @@ import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from bms.faults import FaultEvent
-from bms.loop import Every, Result
+from bms.loop.cycle import Every, Result
 from bms.process.worker import Worker
+from bms.safety.faults import FaultEvent
 
 LARGEST_LOG_BYTES = 1 << 20
 DAILY_BUDGET_BYTES = 5_000_000  # A loose sense wire can raise and clear a fault all day long.

@@ -17,11 +17,11 @@ from typing import Any, BinaryIO
 import msgspec
 import numpy as np
 
-from bms.estimator import Estimator
-from bms.loop import Result
+from bms.estimation.estimator import Estimator
+from bms.estimation.spec import EstimatorSpec
+from bms.loop.cycle import Result
+from bms.loop.ticks import Readings, Tick
 from bms.process.worker import Spool
-from bms.recipe import Recipe
-from bms.ticks import Readings, Tick
 from hal.errors import InputError
 
 VERSION = 2  # Version 1 has a snapshot of that version, and ticks without `sets_soc` and `board_soc`.
@@ -35,7 +35,7 @@ _Readings = tuple[bytes, bytes, bytes]  # values and ages as little-endian doubl
 
 
 class _Start(msgspec.Struct, tag="start"):
-    recipe: Recipe
+    recipe: EstimatorSpec
     snapshot_json: str
     deferred: bool  # whether health fits took effect at the ticks that say so, or at once
 
@@ -61,7 +61,7 @@ _Record = _Start | _Tick
 class Recorder:
     """Make it just before the first tick. It never replaces a file."""
 
-    def __init__(self, path: str | Path, recipe: Recipe, estimator: Estimator) -> None:
+    def __init__(self, path: str | Path, recipe: EstimatorSpec, estimator: Estimator) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
             self._write(opening(recipe, estimator.snapshot(), estimator.health.deferred))
@@ -141,7 +141,7 @@ def is_recording(path: Path) -> bool:
         return False
 
 
-def opening(recipe: Recipe, snapshot: dict[str, Any], deferred: bool) -> bytes:
+def opening(recipe: EstimatorSpec, snapshot: dict[str, Any], deferred: bool) -> bytes:
     """All that comes before the first tick."""
     return b"%s%d\n" % (_MAGIC, VERSION) + _block([_Start(recipe, json.dumps(snapshot), deferred)])
 

@@ -6,13 +6,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from bms.estimator import Estimator
-from bms.loop import Every, Result
+from bms.estimation.estimator import Estimator
+from bms.estimation.spec import EstimatorSpec
+from bms.estimation.state.snapshot import Snapshot
+from bms.loop.cycle import Every, Result
+from bms.loop.ticks import Tick
 from bms.process.worker import Worker
-from bms.recipe import Recipe
 from bms.storage.recording import is_recording, opening, tick_block
-from bms.storage.snapshot import Snapshot
-from bms.ticks import Tick
 
 PART_S = 3600.0
 DAILY_BUDGET_MB = 400.0
@@ -32,7 +32,9 @@ class _Batch(NamedTuple):
 class RotatingRecorder:
     """Make it just before the first tick. Whatever ends a part early, the next begins on time."""
 
-    def __init__(self, folder: Path, recipe: Recipe, estimator: Estimator, daily_mb: float, kept_mb: float) -> None:
+    def __init__(
+        self, folder: Path, recipe: EstimatorSpec, estimator: Estimator, daily_mb: float, kept_mb: float
+    ) -> None:
         self._folder, self._recipe, self._estimator = folder, recipe, estimator
         self._kept_bytes = kept_mb * 1e6
         self._part_bytes = min(daily_mb * 1e6 * PART_S / 86_400, self._kept_bytes)

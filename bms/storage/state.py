@@ -10,12 +10,20 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bms.estimator import Estimator
-from bms.faults import FaultEvent
-from bms.loop import Result
+from bms.estimation.estimator import Estimator
+from bms.estimation.state.snapshot import (
+    VERSION,
+    DamagedError,
+    OtherPackError,
+    Outline,
+    Snapshot,
+    checked,
+    fault_events,
+)
+from bms.loop.cycle import Result
 from bms.process.worker import Worker
+from bms.safety.faults import FaultEvent
 from bms.storage.clearing import ClearRequest
-from bms.storage.snapshot import VERSION, DamagedError, OtherPackError, Outline, Snapshot, checked, fault_events
 from hal.errors import InputError
 
 SAVE_PERIOD_S = 60.0

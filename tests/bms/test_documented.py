@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 import bms
-from bms import frames
-from bms.estimate import CELL_COLUMNS
-from bms.health.history import FIELDS
-from bms.results import OUT_COLUMNS
+from bms.estimation.estimate import CELL_COLUMNS
+from bms.estimation.health.history import FIELDS
+from bms.outputs.can import frames
+from bms.outputs.results import OUT_COLUMNS
+from bms.pack.can_ids import DEFAULT_BASE_ID
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -37,5 +38,5 @@ def test_the_python_api_is_documented_and_its_example_runs(capsys):
 def test_every_can_signal_is_documented():
     page = (DOCS / "can-frames.md").read_text()
     for message in frames.MESSAGES:
-        [line] = re.findall(rf"^\| 0x{frames.DEFAULT_BASE_ID + message.id_offset:X} \|.*", page, re.MULTILINE)
+        [line] = re.findall(rf"^\| 0x{DEFAULT_BASE_ID + message.id_offset:X} \|.*", page, re.MULTILINE)
         assert {message.name, *(signal.name for signal in message.signals)} <= names_in(line)

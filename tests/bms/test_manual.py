@@ -8,9 +8,9 @@ import pytest
 from boards import CURRENT, PACK, latest
 from manual import PAGES, ROOT, blocks, prose
 
-from bms.cell import load_cell
-from bms.pack import load_pack
-from hal.dbc import Dbc
+from bms.cell.load import load_cell
+from bms.pack.file import load_pack
+from hal.can.dbc import Dbc
 from hal.interface import Status
 
 HEAD = 'version = 1\ncell = "lg-m50"\nseries = 16\n'

@@ -2,8 +2,9 @@ import pytest
 from running import VIRTUAL_PACK
 
 from bms import toml_file
-from bms.cell import Cell, load_cell
-from bms.pack import Pack
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.pack.file import Pack
 from hal.errors import InputError
 
 CELL = load_cell("lg-m50").to_toml()

@@ -14,18 +14,18 @@ import numpy as np
 import pytest
 from wires import SLCAN_OPTIONS, FakeClock, Wire, wait_for
 
-from hal import line_protocol
-from hal.can_link import CanLink
-from hal.can_log import can_log_samples
-from hal.can_signals import CurrentSpec, SignalMap, SignalSpec
-from hal.dbc import Dbc
+from hal.boards import line_protocol
+from hal.boards.serial_link import SerialLink
+from hal.can.dbc import Dbc
+from hal.can.link import CanLink
+from hal.can.signals import CurrentSpec, SignalMap, SignalSpec
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample, Status
-from hal.load import Load, LoadSpec, LoadStep
-from hal.replay import ReplaySource, table_samples
-from hal.serial_link import SerialLink
-from hal.table import open_table
-from hal.virtual import SensorSpec, VirtualPack
+from hal.logs.can_log import can_log_samples
+from hal.logs.replay import ReplaySource, table_samples
+from hal.logs.table import open_table
+from hal.virtual.load import Load, LoadSpec, LoadStep
+from hal.virtual.pack import SensorSpec, VirtualPack
 
 READINGS = {
     Quantity.CURRENT_A: [-12.5],

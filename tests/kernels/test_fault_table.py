@@ -1,16 +1,17 @@
 """Debounce, latching and reaction, and the faults on a vehicle's own telemetry."""
 
-import fault_trials
 import numpy as np
 import pytest
 from reference import builtin
-from trial_pack import DEEP
 
 from bms import Estimator
-from bms.faults import FAULTS
 from bms.native import lib
-from bms.safety import Limits, Protection
-from hal.table import read_table
+from bms.safety.faults import FAULTS
+from bms.safety.limits import Limits
+from bms.safety.protection import Protection
+from hal.logs.table import read_table
+from tools.trials import fault_trials
+from tools.trials.trial_pack import DEEP
 
 
 def hold(estimator, seconds, voltage_v=3.7, current_a=0.0, temperature_c=25.0):

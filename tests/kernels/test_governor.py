@@ -6,8 +6,8 @@ from driving import drive
 from reference import builtin
 
 from bms import Estimator, InputError
-from bms.model import CellString
-from bms.safety import REASONS, Limits
+from bms.cell.model import CellString
+from bms.safety.limits import REASONS, Limits
 
 CELL = builtin()
 AMPLE = {"charge_a": 50.0, "discharge_a": 100.0}

@@ -1,15 +1,15 @@
-import interval_sweep
 import numpy as np
 import pytest
 from driving import drive, pulses
-from interval_sweep import START_THETA, SWEEP, Cycle, observe
 from numpy.testing import assert_allclose
 from reference import builtin
 from scipy.special import iv
 
 from bms import Estimator
-from bms.model import CellString
+from bms.cell.model import CellString
 from bms.native import Structs, doubles, lib
+from tools.trials import interval_sweep
+from tools.trials.interval_sweep import START_THETA, SWEEP, Cycle, observe
 
 LAMBDA = -5.0
 LOADS = interval_sweep.cycles()

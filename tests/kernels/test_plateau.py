@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from bms.cell import load_cell
-from bms.estimator import Estimator
-from bms.pack import load_pack
+from bms.cell.load import load_cell
+from bms.estimation.estimator import Estimator
+from bms.estimation.side_reactions import Accuracy
+from bms.pack.file import load_pack
 from bms.plant.trial import Trial
-from bms.side import Accuracy
 
 AH, STEP_S, DAY_S = 280.0, 10.0, 86400
 BOARD = Accuracy(current_error_a=0.4, current_gain_error=0.02)

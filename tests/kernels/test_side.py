@@ -9,10 +9,10 @@ from driving import pulses
 from reference import builtin
 
 from bms import Estimator, InputError
-from bms.estimator import COLUMNS
-from bms.model import Simulation
+from bms.cell.model import Simulation
+from bms.estimation.estimator import COLUMNS
+from bms.estimation.side_reactions import SIDE_COLUMNS, SIDE_METHODS, Accuracy, SideReactionPlant, file_rate_a
 from bms.native import Structs, lib
-from bms.side import SIDE_COLUMNS, SIDE_METHODS, Accuracy, SidePlant, file_rate_a
 
 CELL = builtin()
 ROWS, SOC0, RATE_A, FILM_OHM = 300, 0.2, 2e-3, 2e-3
@@ -24,7 +24,7 @@ SIDE, FILM = SIDE_COLUMNS[:3], SIDE_COLUMNS[3:]
 
 @functools.cache
 def plant():
-    return SidePlant(CELL, DT_S, CURRENT_A, 25.0)
+    return SideReactionPlant(CELL, DT_S, CURRENT_A, 25.0)
 
 
 def estimator_of(method, series=1, **errors):
@@ -90,7 +90,7 @@ def test_it_finds_the_side_current_of_a_stored_dfn():
     result = estimator_of("rcsi", model_error_v=1e-5).run(dt_s, 0 * dt_s, voltage_v)
     value, bound, mark = (result[name][-1] for name in SIDE)
     assert mark == lib.BMS_OBSERVABLE and abs(value - true_a) < bound < 0.1 * true_a
-    modelled = SidePlant(CELL, dt_s, 0.0, 25.0).run(SOC0, rate_a=300 * file_rate_a(CELL))
+    modelled = SideReactionPlant(CELL, dt_s, 0.0, 25.0).run(SOC0, rate_a=300 * file_rate_a(CELL))
     assert modelled["side_current_a"][-1] == pytest.approx(true_a, rel=0.01)
 
 
@@ -129,7 +129,7 @@ def test_rcsi_says_that_an_soc_error_swamps_it_even_if_nobody_owned_to_one(state
 @pytest.mark.parametrize("method", SIDE_METHODS)
 def test_every_other_column_is_the_defaults(method):
     current_a = pulses(ROWS, 2.0, 5.0)
-    inputs = DT_S, current_a, noisy_v(SidePlant(CELL, DT_S, current_a, 25.0).run(0.9), 1e-3)
+    inputs = DT_S, current_a, noisy_v(SideReactionPlant(CELL, DT_S, current_a, 25.0).run(0.9), 1e-3)
     chosen, default = Estimator(CELL, estimator=method).run(*inputs), Estimator(CELL).run(*inputs)
     for name in set(COLUMNS) - set(SIDE_COLUMNS):
         np.testing.assert_array_equal(chosen[name], default[name], name)

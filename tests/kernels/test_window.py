@@ -12,7 +12,7 @@ from kernel_inputs import AT_C, MOMENT, Tick, assert_covariance
 from msgspec.structs import replace
 from numpy.testing import assert_allclose
 
-from bms.cell import THETA_GRID, Hysteresis
+from bms.cell.file import THETA_GRID, Hysteresis
 from bms.native import Structs, doubles, lib
 
 C, ROWS, UNKNOWNS = ref.defines("window.c"), 120, lib.BMS_FIT_UNKNOWNS

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bms.model import CellString
-from bms.pack import load_pack
+from bms.cell.model import CellString
+from bms.pack.file import load_pack
 from bms.storage.state import StateStore
 
 STEP_S, C_RATE, CYCLES = 30.0, 0.4, 3

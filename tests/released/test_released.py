@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from running import bms, read_csv
 
 from bms import Estimator, InputError
-from bms.cell import load_cell
-from bms.pack import load_pack
+from bms.cell.load import load_cell
+from bms.pack.file import load_pack
 from bms.storage.recording import Recording
 from bms.storage.state import StateStore
 
@@ -119,7 +119,7 @@ def test_version_1_of_another_pack_is_refused(name, cell, series, capacity_ah, d
 
 @pytest.mark.parametrize(("name", "other", "capacity_ah"), [("lfp", "nmc", 100), ("nmc", "lfp", 5)])
 def test_version_1_of_a_fitted_cell_is_known_by_its_voltage(name, other, capacity_ah, monkeypatch):
-    monkeypatch.setattr("bms.storage.version_1._BUILT_IN", {})
+    monkeypatch.setattr("bms.estimation.state.version_1._BUILT_IN", {})
     snapshot = read(FIRST / name, "snapshot") | {"cell": "a fitted one"}
     same = Estimator(f"generic-{name}", 2, capacity_ah=capacity_ah)
     same.restore(snapshot)

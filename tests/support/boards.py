@@ -2,8 +2,7 @@
 
 import math
 
-from hal import line_protocol
-from hal.boards import BOARDS
+from hal.boards import BOARDS, line_protocol
 from hal.interface import Quantity, Reported, Sample, Status
 
 CURRENT, PACK, CELLS, SENSORS = Quantity

@@ -2,8 +2,8 @@
 
 import math
 
-from bms.devices import signal_map
-from bms.pack import load_pack
+from bms.pack.file import load_pack
+from bms.runtime.devices import signal_map
 from hal.interface import Frame, Status
 
 

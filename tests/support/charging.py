@@ -1,6 +1,6 @@
 """Requests for the tests of `bms charge`."""
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.charge.request import Request
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.model import CellString
+from bms.cell.model import CellString
 
 
 class Log(NamedTuple):

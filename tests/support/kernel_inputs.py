@@ -7,8 +7,8 @@ import numpy as np
 from reference import FARADAY, slowdown
 from scipy import constants
 
+from bms.estimation.tuning import tuning_for
 from bms.native import Structs, ffi, lib
-from bms.tuning import tuning_for
 
 LANES = lib.BMS_LANES
 # A cool cell in mid-discharge, so that no term is 0 or 1.

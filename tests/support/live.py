@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 from looping import Rig
 from patience import PATIENCE_S
 
-from bms.live.status import Board
-from bms.live.web import Web
-from bms.live_settings import WebSettings
+from bms.outputs.network.status import Board
+from bms.outputs.network.web import Web
+from bms.pack.network_settings import WebSettings
 
 ODD_NAME = """=1+1 <img src=x onerror="document.title='x'"> {{ 7 }} a/b #+ \\ 'é'"""
 

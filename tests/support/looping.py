@@ -2,10 +2,11 @@
 
 from wires import FakeClock
 
-from bms.devices import make_assembler, make_virtual_pack
-from bms.loop import Schedule, run_loop
-from bms.pack import load_pack
-from bms.runtime import Runtime
+from bms.loop.cycle import Schedule, run_loop
+from bms.pack.file import load_pack
+from bms.plant.build import make_virtual_pack
+from bms.runtime.core import Runtime
+from bms.runtime.devices import make_assembler
 
 
 class Rig:

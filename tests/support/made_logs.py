@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bms.model import Simulation
-from hal.table import Block
+from bms.cell.model import Simulation
+from hal.logs.table import Block
 
 
 def block(time_s, current_a, voltage_v, temperature_c=25.0, cells_v=None):

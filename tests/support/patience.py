@@ -10,10 +10,10 @@ PATIENCE_S = 120.0  # It only ends a hang.
 
 _ALLOWANCES = {
     "hal.link": ("_FLUSH_S", "_JOIN_S"),
-    "bms.inverters.setup": ("_LEAST_STALL_S",),
-    "bms.live.server": ("CONNECTION_S",),
-    "bms.live.status": ("_STALE_S",),
-    "bms.view": ("_CLOSE_S",),
+    "bms.outputs.inverters.setup": ("_LEAST_STALL_S",),
+    "bms.outputs.network.server": ("CONNECTION_S",),
+    "bms.outputs.network.status": ("_STALE_S",),
+    "bms.outputs.view": ("_CLOSE_S",),
 }
 
 

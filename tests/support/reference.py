@@ -9,7 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import constants, optimize
 
-from bms.cell import SOC_GRID, THETA_GRID, Hysteresis, Lag, Ohmic, load_cell
+from bms.cell.file import SOC_GRID, THETA_GRID, Hysteresis, Lag, Ohmic
+from bms.cell.load import load_cell
 
 KERNELS = Path(__file__).resolve().parents[2] / "kernels"
 FARADAY = constants.value("Faraday constant")

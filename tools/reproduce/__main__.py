@@ -1,4 +1,4 @@
-"""Prints each paper's figures beside ours, and draws its key plot. From tools/: python -m reproduce [PAPER ...]"""
+"""Prints each paper's figures beside ours, and draws its key plot. Run: python -m tools.reproduce [PAPER ...]"""
 
 import argparse
 import importlib
@@ -12,7 +12,7 @@ PLOTS, PAGE = ROOT / "build" / "reproduce", ROOT / "docs" / "reproductions.md"
 
 
 def reproduce(paper: str) -> str:
-    result = importlib.import_module(f"reproduce.{paper}").reproduce()
+    result = importlib.import_module(f"tools.reproduce.{paper}").reproduce()
     PLOTS.mkdir(parents=True, exist_ok=True)
     result.plot.savefig(PLOTS / f"{paper}.png")
     return result.markdown()

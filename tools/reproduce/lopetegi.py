@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from msgspec.structs import replace
 
 from bms import Estimator
-from bms.cell import Cell, load_cell
-from bms.model import CellString, Simulation
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.cell.model import CellString, Simulation
 from bms.native import Floats
-from reproduce.drives import urban_drive
-from reproduce.findings import Finding, Reproduction, figure
+from tools.reproduce.drives import urban_drive
+from tools.reproduce.findings import Finding, Reproduction, figure
 
 WEAR = {"lli": 0.16, "lam_n": 0.10, "lam_p": 0.20}
 LABELS = {"lli": "LLI", "lam_n": "LAMn", "lam_p": "LAMp"}

@@ -1,13 +1,13 @@
 """Perez 2016: reference governors, the interval observer's sensitivities, minimum-time charges and the Pareto front."""
 
 import numpy as np
-from interval_sweep import PULSES_C, SWEEP, Cycle, cycle, observe, shares_used
 from matplotlib.axes import Axes
 
 from bms.native import Floats
-from reproduce import perez_charge, perez_governor
-from reproduce.drives import schedule
-from reproduce.findings import Finding, Reproduction, figure
+from tools.reproduce import perez_charge, perez_governor
+from tools.reproduce.drives import schedule
+from tools.reproduce.findings import Finding, Reproduction, figure
+from tools.trials.interval_sweep import PULSES_C, SWEEP, Cycle, cycle, observe, shares_used
 
 FACTORS, PRINTED_ORDER = "εqγδ", "γqεδ"  # the first as in `SWEEP`  # noqa: RUF001
 LFP = perez_charge.CELL

@@ -6,11 +6,12 @@ import msgspec
 import numpy as np
 from matplotlib.axes import Axes
 
-from bms.cell import Cell, Lag, load_cell
+from bms.cell.file import Cell, Lag
+from bms.cell.load import load_cell
 from bms.charge.planner import Planner
 from bms.charge.playback import Profile, steady
 from bms.charge.request import CONSTRAINTS, MOST_DEPLETION, Request
-from reproduce.findings import Finding
+from tools.reproduce.findings import Finding
 
 CELL = load_cell("a123-26650")
 # Equations 5.25 to 5.31. Neither chapter limits the anode's potential.

@@ -1,14 +1,15 @@
 """Perez's chapter 2: the reference governors against voltage limits, with the DFN as the cell."""
 
 import numpy as np
-from governor_gains import RAISED_V, Trace, VoltageOnly, drive, governed, linear_time_ratio, scaled_a
 from matplotlib.axes import Axes
 
-from bms.cell import Cell, load_cell
-from bms.model import CellString
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.cell.model import CellString
 from bms.native import Floats
-from bms.safety import Limits
-from reproduce.findings import Finding
+from bms.safety.limits import Limits
+from tools.reproduce.findings import Finding
+from tools.trials.governor_gains import RAISED_V, Trace, VoltageOnly, drive, governed, linear_time_ratio, scaled_a
 
 CELL = load_cell("rahman-lco")
 ONE_C_A = 67.0 * CELL.sandwich.area_m2  # his cell holds 67 Ah/m² (section 2.2)

@@ -9,11 +9,12 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from bms import Estimator
-from bms.cell import STANDARD_CONDITIONS, Cell, Condition, load_cell
+from bms.cell.file import STANDARD_CONDITIONS, Cell, Condition
+from bms.cell.load import load_cell
 from bms.native import Floats
-from reproduce.drives import urban_drive
-from reproduce.findings import Finding, Reproduction, figure
-from reproduce.rahman_swarm import identification, voltage_v
+from tools.reproduce.drives import urban_drive
+from tools.reproduce.findings import Finding, Reproduction, figure
+from tools.reproduce.rahman_swarm import identification, voltage_v
 
 # Tables 6.3, 6.4, 6.6 and 6.9, in the order of `Condition.ratios`. Each takes the place of a standard condition.
 IDENTIFIED = np.array([

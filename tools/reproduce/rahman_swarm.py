@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms.cell import Cell, Condition, load_cell
+from bms.cell.file import Cell, Condition
+from bms.cell.load import load_cell
+from bms.cell.model import Simulation
 from bms.fit.condition import REACH, ConditionFit, fit_condition
 from bms.fit.search import particle_swarm
 from bms.fit.segments import Segment
-from bms.model import Simulation
 from bms.native import Floats
-from reproduce.findings import Finding
+from tools.reproduce.findings import Finding
 
 REST_S, LOAD_S = 60, 2900
 ENOUGH_V2_S = 0.5

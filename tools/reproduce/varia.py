@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from msgspec.structs import replace
 
-from bms.cell import Cell, Hysteresis, load_cell
+from bms.cell.file import Cell, Hysteresis
+from bms.cell.load import load_cell
 from bms.native import Floats
-from reproduce.drives import urban_drive
-from reproduce.findings import Finding, Reproduction, figure
-from reproduce.varia_event import REST_S, Event, by_kernel, by_product, discharge
+from tools.reproduce.drives import urban_drive
+from tools.reproduce.findings import Finding, Reproduction, figure
+from tools.reproduce.varia_event import REST_S, Event, by_kernel, by_product, discharge
 
 PEAK_A, DFN_PEAK_A = 160.0, 8.1
 LOSS = 0.11  # 14.17 to 12.58 Ah, section 5.1

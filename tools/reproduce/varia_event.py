@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bms import Estimator
-from bms.cell import Cell
-from bms.model import Simulation
+from bms.cell.file import Cell
+from bms.cell.model import Simulation
 from bms.native import Floats, ffi, lib
-from reproduce.drives import urban_drive
+from tools.reproduce.drives import urban_drive
 
 CHAMBER_C = 30.0
 LOGGED_HZ = 10

@@ -3,15 +3,15 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bms.bound import cell_bounds
+from bms.cell.model import Simulation
 from bms.constants import Z_95
-from bms.model import Simulation
+from bms.estimation.error_bounds import cell_bounds
+from bms.estimation.side_reactions import Accuracy, SideReactionPlant
 from bms.native import Floats, lib
-from bms.side import Accuracy, SidePlant
-from reproduce import zhou_lithium
-from reproduce.drives import schedule
-from reproduce.findings import Finding, Reproduction, figure
-from reproduce.zhou_side import (
+from tools.reproduce import zhou_lithium
+from tools.reproduce.drives import schedule
+from tools.reproduce.findings import Finding, Reproduction, figure
+from tools.reproduce.zhou_side import (
     IDEAL,
     LFP,
     LMO,
@@ -170,7 +170,7 @@ def two_step(axes: Axes) -> Part:
 def bounds() -> Part:
     trial = charge(LMO, 1)
     accuracy = Accuracy(**IDEAL | {"model_error_v": 1e-3})
-    found = cell_bounds(SidePlant(LMO, trial.dt_s, trial.current_a, 25.0, accuracy), 0.0)
+    found = cell_bounds(SideReactionPlant(LMO, trial.dt_s, trial.current_a, 25.0, accuracy), 0.0)
     lithium, side = (found[name].alone.model / (Z_95 * found[name].size) for name in ("lithium", "side_current"))
     finding = Finding(
         "The bound on the cyclable lithium over that on the side current (5.34)",

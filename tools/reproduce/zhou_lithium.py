@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 from msgspec.structs import replace
 
 from bms import Estimator
-from bms.cell import Cell, load_cell
-from bms.model import Simulation
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.cell.model import Simulation
 from bms.native import Floats, lib
-from reproduce.drives import urban_drive
-from reproduce.findings import Finding
+from tools.reproduce.drives import urban_drive
+from tools.reproduce.findings import Finding
 
 STEP_S = 0.2
 ONE_C_A = 6.0  # as he counts it

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bms import Estimator
-from bms.cell import Cell, load_cell
+from bms.cell.file import Cell
+from bms.cell.load import load_cell
+from bms.estimation.side_reactions import Accuracy, SideReactionPlant, file_rate_a
 from bms.native import Floats, Structs, lib
-from bms.side import Accuracy, SidePlant, file_rate_a
 
 LFP, LMO = load_cell("zhou-lfp"), load_cell("zhou-lmo")
 STEP_S = 0.2
@@ -34,8 +35,8 @@ class Trial(NamedTuple):
         return np.diff(self.time_s, prepend=0.0)
 
     @property
-    def plant(self) -> SidePlant:
-        return SidePlant(self.cell, self.dt_s, self.current_a, 25.0)
+    def plant(self) -> SideReactionPlant:
+        return SideReactionPlant(self.cell, self.dt_s, self.current_a, 25.0)
 
     def truth(self, **changes: float) -> np.ndarray:
         return self.plant.run(self.soc0, **{"rate_a": self.rate_a, "film_ohm": self.film_ohm} | changes)

@@ -3,9 +3,9 @@ import sys
 import numpy as np
 import pytest
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
+from bms.cell.model import CellString
 from bms.cli import main
-from bms.model import CellString
 
 pytest.importorskip("casadi")
 

@@ -3,7 +3,7 @@ from charging import charge_request
 
 pytest.importorskip("casadi")
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.charge import collocation, planner
 from bms.charge.collocation import Cost, optimise
 from bms.charge.playback import steady

@@ -3,7 +3,7 @@ import pytest
 from charging import charge_request
 from msgspec.structs import replace
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.charge.ageing import C_RATES, FACTORS, life_per_s
 from bms.charge.playback import fastest_cc_cv, steady
 from bms.charge.request import CONSTRAINTS

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 
 ca = pytest.importorskip("casadi")
 
-from bms.cell import load_cell  # noqa: E402
+from bms.cell.load import load_cell  # noqa: E402
+from bms.cell.model import CellString, Simulation  # noqa: E402
 from bms.charge.playback import play  # noqa: E402
 from bms.charge.request import Inside  # noqa: E402
 from bms.charge.symbolic import cell_equations  # noqa: E402
-from bms.model import CellString, Simulation  # noqa: E402
 
 
 def integrated(request, charge_a, time_s):

@@ -10,9 +10,9 @@ from patience import PATIENCE_S
 from running import VIRTUAL_PACK, bms
 from wires import FakeClock, ScriptedClock, wait_for
 
-from bms.faults import FAULTS, FaultEvent
-from bms.loop import Result
-from bms.pack import load_pack
+from bms.loop.cycle import Result
+from bms.pack.file import load_pack
+from bms.safety.faults import FAULTS, FaultEvent
 from bms.storage import events
 from bms.storage.state import StateStore
 from hal.errors import InputError

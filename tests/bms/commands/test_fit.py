@@ -7,10 +7,10 @@ import pytest
 from made_logs import drive, made_log, save
 from running import bms
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
+from bms.cell.model import Simulation
 from bms.fit.search import GLOBAL_SEARCHES
-from bms.model import Simulation
-from hal.table import read_table
+from hal.logs.table import read_table
 
 NMC = ("--chemistry", "nmc", "--capacity", 5)
 DRIVE, _ = made_log(load_cell("lg-m50"), 0.9, drive(150, 0.6), step_s=25.0)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from running import bms, read_csv
 
-from bms.cell import load_cell
-from bms.health.history import FIELDS
-from bms.model import CellString
+from bms.cell.load import load_cell
+from bms.cell.model import CellString
+from bms.estimation.health.history import FIELDS
 
 LEAF = "nissan-leaf-ze1-62kwh"
 

@@ -12,13 +12,13 @@ from pages import HOSTILE, drawn, text_of
 from running import VIRTUAL_PACK, bms
 from wires import FakeClock
 
-from bms.cell import load_cell
-from bms.estimator import ESTIMATORS, Estimator
-from bms.model import CellString
-from bms.replay import replay_table
-from bms.report.log_page import log_page
-from bms.report.survey import LISTED_EVENTS, Survey
-from bms.results import Summary
+from bms.cell.load import load_cell
+from bms.cell.model import CellString
+from bms.estimation.estimator import ESTIMATORS, Estimator
+from bms.outputs.report.log_page import log_page
+from bms.outputs.report.survey import LISTED_EVENTS, Survey
+from bms.outputs.results import Summary
+from bms.runtime.replay import replay_table
 
 CELL = load_cell("lg-m50")
 DRIVE, _ = made_log(CELL, 0.9, drive(150, 0.6), step_s=25.0)

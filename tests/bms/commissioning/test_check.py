@@ -11,9 +11,9 @@ from wires import FakeClock, ScriptedClock, Wire, wait_for
 from bms.commissioning import access
 from bms.commissioning.diagnosis import signal_findings
 from bms.commissioning.listening import Traffic, listen
-from bms.devices import open_devices
-from bms.pack import VirtualSource, load_pack
-from hal import line_protocol
+from bms.pack.file import VirtualSource, load_pack
+from bms.runtime.devices import open_devices
+from hal.boards import line_protocol
 from hal.interface import Quantity, Sample, Status
 
 HEAD = 'version = 1\ncell = "lg-m50"\nseries = 4\n[[source]]\n'

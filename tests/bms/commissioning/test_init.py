@@ -5,10 +5,10 @@ import tomllib
 import pytest
 from running import bms
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.commissioning.template import devices
-from bms.devices import signal_map
-from bms.pack import CanSource, load_pack
+from bms.pack.file import CanSource, load_pack
+from bms.runtime.devices import signal_map
 
 LFP = ["--device", "bench-serial", "--cell", "LFP", "--capacity", 280, "--series", 16]
 

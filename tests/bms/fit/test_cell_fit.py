@@ -3,12 +3,12 @@ import pytest
 from made_logs import drive, made_log
 from msgspec.structs import replace
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
+from bms.cell.model import Simulation
+from bms.estimation.tuning import pulse_resistance_ohm
 from bms.fit import parameters as groups
 from bms.fit.cell_fit import fit_cell
 from bms.fit.segments import cut
-from bms.model import Simulation
-from bms.tuning import pulse_resistance_ohm
 
 TEMPLATE = load_cell("generic-nmc", 5.0)
 

@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 from running import bms
 
 from bms import Estimator
-from bms.cell import STANDARD_CONDITIONS, Condition, load_cell
+from bms.cell.file import STANDARD_CONDITIONS, Condition
+from bms.cell.load import load_cell
+from bms.cell.model import CellString, Simulation
 from bms.fit.condition import fit_condition, with_condition
 from bms.fit.segments import cut
-from bms.model import CellString, Simulation
-from hal.table import read_table
+from hal.logs.table import read_table
 
 CELL = load_cell("lg-m50")
 CRACKED = Condition(name="cracked", diffusivity_n=0.5, diffusivity_p=0.25, rate_n=1.0, rate_p=0.06)

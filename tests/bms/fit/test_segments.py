@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from made_logs import block
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
 from bms.fit.segments import MAX_CYCLES, cut
 
 CELL = load_cell("generic-nmc", 2.0)

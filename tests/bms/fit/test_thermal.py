@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from bms.cell import load_cell
+from bms.cell.load import load_cell
+from bms.cell.model import CellString
 from bms.fit.segments import Segment
 from bms.fit.thermal import fit_thermal
-from bms.model import CellString
 
 TRUTH = load_cell("lg-m50")
 TYPICAL = load_cell("generic-nmc", 8.0).thermal

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from bms import Runtime
-from bms.devices import make_virtual_pack
-from bms.pack import load_pack
+from bms.pack.file import load_pack
+from bms.plant.build import make_virtual_pack
 from bms.plant.trial import Trial
 from hal.errors import InputError
 from hal.interface import Quantity
-from hal.sensor import DAY_S, SensorSpec
+from hal.virtual.sensor import DAY_S, SensorSpec
 
 EXACT = {quantity.value: SensorSpec() for quantity in Quantity}
 REST = {"profile": "rest"}

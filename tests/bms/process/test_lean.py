@@ -14,7 +14,7 @@ def test_a_run_loads_no_heavy_library_and_each_still_works_afterwards(tmp_path):
 import sys
 from bms.cli import main
 assert main(["run", "--duration", "0.3", "--state", {str(tmp_path)!r}]) == 0
-loaded = {{"scipy", "ssl", "_hashlib", "asyncio", "sqlite3", "numpy.ma", "hal.table"}} & set(sys.modules)
+loaded = {{"scipy", "ssl", "_hashlib", "asyncio", "sqlite3", "numpy.ma", "hal.logs.table"}} & set(sys.modules)
 assert not loaded, loaded
 import can, hashlib, ssl
 assert hashlib.sha256(b"cell").hexdigest() == {hashlib.sha256(b"cell").hexdigest()!r}

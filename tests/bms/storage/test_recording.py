@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 from looping import Rig
 
-from bms.health import keeper
-from bms.loop import Result, estimate_tick
-from bms.results import row
+from bms.estimation.health import monitor
+from bms.loop.cycle import Result, estimate_tick
+from bms.outputs.results import row
 from bms.storage.recording import Recorder, Recording
 from hal.errors import InputError
 
@@ -35,7 +35,7 @@ def test_a_replay_gives_the_same_bits(tmp_path, restored):
 
 def test_a_replay_gives_the_same_bits_however_long_the_fits_took(tmp_path, monkeypatch):
     monkeypatch.setattr("bms.process.worker.Spool._BACKLOG", 1000)  # The loop outruns any disk.
-    fit_window, lives = keeper.fit_window, {}
+    fit_window, lives = monitor.fit_window, {}
     for every_s in (20, 700):
         gate = threading.Semaphore(0)
 
@@ -48,7 +48,7 @@ def test_a_replay_gives_the_same_bits_however_long_the_fits_took(tmp_path, monke
         rig = Rig(2, period_s=10.0, lli=0.1)
         rig.estimator.health.defer()
         with monkeypatch.context() as patch:
-            patch.setattr(keeper, "fit_window", lambda *job, gate=gate: gate.acquire() and fit_window(*job))
+            patch.setattr(monitor, "fit_window", lambda *job, gate=gate: gate.acquire() and fit_window(*job))
             pacer = SimpleNamespace(consume=let_the_fit_end, close=lambda: None)
             lives[every_s] = record(tmp_path / f"{every_s}.rec", rig, 4200, pacer)
         assert lives[every_s] == replay(tmp_path / f"{every_s}.rec")

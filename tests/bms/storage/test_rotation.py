@@ -6,8 +6,8 @@ from looping import Rig
 from running import bms
 from wires import wait_for
 
-from bms.loop import Result, estimate_tick
-from bms.results import row
+from bms.loop.cycle import Result, estimate_tick
+from bms.outputs.results import row
 from bms.storage.recording import Recording
 from bms.storage.rotation import RotatingRecorder
 

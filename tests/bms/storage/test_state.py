@@ -9,7 +9,7 @@ from looping import Rig
 from running import VIRTUAL_PACK, bms, read_csv
 from wires import FakeClock, wait_for
 
-from bms.faults import FAULTS, FaultEvent
+from bms.safety.faults import FAULTS, FaultEvent
 from bms.storage.state import DAILY_BUDGET_BYTES, StateSaver, StateStore, held_store
 from hal.errors import InputError
 

@@ -10,12 +10,12 @@ from patience import PATIENCE_S
 from wires import Wire, wait_for
 
 from hal.boards import BOARDS
-from hal.calibration import Calibration, Trim
+from hal.boards.calibration import Calibration, Trim
+from hal.boards.serial_emulator import SerialEmulator
+from hal.boards.serial_link import SerialLink
 from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.interface import Sample
-from hal.serial_emulator import SerialEmulator
-from hal.serial_link import SerialLink
 
 READ_REQUESTS = {
     "jbd": "dda50300fffd77 dda50400fffc77",

@@ -1,0 +1,1 @@
+"""The flags and steps that several commands have in common."""

@@ -1,0 +1,1 @@
+"""What an estimator has learnt, as a snapshot that outlives a release."""

@@ -1,0 +1,65 @@
+"""The filters' working memory, stored exactly. It is taken up only by an estimator to which it means the same."""
+
+import base64
+import hashlib
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms.native import Floats
+from bms.safety.faults import FAULTS
+
+# Raise it when a change of code gives the same memory another meaning, or the same ticks other results.
+REVISION = 1
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class MisfitError(Exception):
+    """Says why a cache cannot be used."""
+
+
+def leaves(array: NDArray[Any], name: str) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Views of the plain arrays within an array of structs, by dotted name."""
+    if array.dtype.names is None:
+        yield name, array
+        return
+    for field in array.dtype.names:
+        yield from leaves(array[field], f"{name}.{field}")
+
+
+def fingerprint(memory: Arrays, settings: Arrays) -> str:
+    """Of how the memory is laid out, and of the settings under which it is filled."""
+    layout = [(name, array.dtype.name, array.shape) for name, array in (memory | settings).items()]
+    digest = hashlib.sha256(repr((REVISION, layout, [fault.name for fault in FAULTS])).encode())
+    digest.update(_joined(settings).astype("<f4").tobytes())  # The last bits of a derived figure vary by processor.
+    return digest.hexdigest()[:16]
+
+
+def dump(memory: Arrays, stamp: str) -> dict[str, str]:
+    """Little-endian doubles, compressed with a checksum and in base 64, which is exact and small."""
+    return {"fingerprint": stamp, "memory": base64.b64encode(zlib.compress(_joined(memory).tobytes(), 1)).decode()}
+
+
+def load(stored: object, memory: Arrays, stamp: str) -> None:
+    """Writes all of `memory`, or else none of it."""
+    if not isinstance(stored, dict) or stored.get("fingerprint") != stamp:
+        raise MisfitError("is of another release, cell or tuning")
+    ends = np.cumsum([array.size for array in memory.values()])
+    try:
+        values = doubles_in(stored["memory"]).reshape(ends[-1])
+    except (KeyError, TypeError, ValueError, zlib.error):
+        raise MisfitError("is damaged") from None
+    for array, part in zip(memory.values(), np.split(values, ends[:-1]), strict=True):
+        array[...] = part.reshape(array.shape)
+
+
+def doubles_in(text: str) -> Floats:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text, validate=True)), "<f8")
+
+
+def _joined(arrays: Arrays) -> Floats:
+    return np.concatenate([array.ravel() for array in arrays.values()], dtype="<f8")

@@ -1,0 +1,1 @@
+"""Samples become ticks, and each tick an estimate, on a fixed period."""

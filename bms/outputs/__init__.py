@@ -1,0 +1,1 @@
+"""Where results go: CAN, inverters, the network, the terminal, tables and reports."""

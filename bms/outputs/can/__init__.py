@@ -1,0 +1,1 @@
+"""Our own CAN frames. See docs/can-frames.md."""

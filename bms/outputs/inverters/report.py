@@ -1,0 +1,106 @@
+"""What every protocol says about the pack, worked out once from the loop's result."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bms.constants import Z_95
+from bms.loop.cycle import Result
+from bms.outputs.inverters.alarms import NONE, Alarm, trips_and_warnings
+from bms.outputs.inverters.charge_voltage import ChargeVoltage
+
+LEAST_LIMIT_A = 0.1  # One step of the frame: anything less is sent as 0.
+_MEAN_POWER_S = 10.0
+_BAD_VOLTAGE = {"voltage_implausible", "voltage_stuck", "voltage_stale", "open_wire"}
+_BOUNDS_IN_DEVIATIONS = 2 * Z_95
+
+
+class Report(NamedTuple):
+    """NaN is not known. Current and power are positive on discharge. The defaults allow nothing."""
+
+    charge_v: float
+    discharge_v: float
+    holding_v: float  # takes the place of `charge_v` when the limits are withdrawn
+    charge_a: float = 0.0
+    discharge_a: float = 0.0
+    trips: Alarm = NONE
+    warnings: Alarm = NONE
+    full_charge_wanted: bool = False
+    soc: float = math.nan
+    soc_deviation: float = math.nan
+    soh: float = math.nan
+    capacity_ah: float = math.nan
+    energy_wh: float = math.nan
+    time_to_full_s: float = math.nan
+    pack_v: float = math.nan
+    current_a: float = math.nan
+    mean_power_w: float = math.nan
+    cells_v: tuple[float, float] = (math.nan, math.nan)  # lowest and highest
+    temperatures_c: tuple[float, float] = (math.nan, math.nan)
+    modelled_c: float = math.nan
+
+    @property
+    def may_charge(self) -> bool:
+        return self.charge_a >= LEAST_LIMIT_A
+
+    @property
+    def may_discharge(self) -> bool:
+        return self.discharge_a >= LEAST_LIMIT_A
+
+    def withdrawn(self) -> "Report":
+        return self._replace(charge_v=self.holding_v, charge_a=0.0, discharge_a=0.0, full_charge_wanted=False)
+
+    def stalled(self) -> "Report":
+        """Old readings are not passed off as new."""
+        trips = self.trips | Alarm.INTERNAL
+        return Report(self.holding_v, self.discharge_v, self.holding_v, trips=trips, warnings=self.warnings)
+
+
+class Reporter:
+    """The voltages are one cell's, at the end of a charge and of a discharge."""
+
+    def __init__(self, series: int, charge_v: float, discharge_v: float) -> None:
+        self._series, self._voltage = series, ChargeVoltage(series, discharge_v, charge_v)
+        self._mean_power_w = math.nan
+        self.first = Report(self._voltage.value_v, self._voltage.lowest_v, self._voltage.holding_v)
+
+    def report(self, result: Result) -> Report:
+        tick, estimate, voltage = result.tick, result.estimate, self._voltage
+        trips, warnings = trips_and_warnings(int(estimate.fault_bits))
+        running = result.state == "running"
+        charge_a, discharge_a = (estimate.charge_limit_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
+        pack_v, cells_v = tick.pack_voltage_v, _ends(tick.cells_v.values)
+        trusted = estimate.ready and _BAD_VOLTAGE.isdisjoint(estimate.faults)
+        voltage.update(
+            tick.dt_s,
+            pack_v if trusted else math.nan,
+            pack_v / self._series if math.isnan(cells_v[1]) else cells_v[1],
+            tick.current_a / estimate.capacity_ah,
+            charge_a / estimate.capacity_ah if charge_a >= LEAST_LIMIT_A else 0.0,
+        )
+        report = Report(voltage.value_v, voltage.lowest_v, voltage.holding_v, charge_a, discharge_a, trips, warnings)
+        if not estimate.ready:  # Devices send junk as they wake.
+            return report
+        power_w, share = pack_v * tick.current_a, min(1.0, tick.dt_s / _MEAN_POWER_S)
+        mean_w = self._mean_power_w
+        self._mean_power_w = power_w if math.isnan(mean_w) else mean_w + share * (power_w - mean_w)
+        return report._replace(
+            full_charge_wanted=bool(estimate.full_charge_wanted),
+            soc=estimate.soc_shown,
+            soc_deviation=(estimate.soc_hi - estimate.soc_lo) / _BOUNDS_IN_DEVIATIONS,
+            soh=estimate.soh,
+            capacity_ah=estimate.usable_capacity_ah,
+            energy_wh=estimate.energy_wh,
+            time_to_full_s=estimate.time_to_full_s,
+            pack_v=pack_v,
+            current_a=tick.current_a,
+            mean_power_w=self._mean_power_w,
+            cells_v=cells_v,
+            temperatures_c=_ends(tick.temperatures_c.values),
+            modelled_c=estimate.core_temperature_c,
+        )
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return float(np.fmin.reduce(values, initial=math.nan)), float(np.fmax.reduce(values, initial=math.nan))

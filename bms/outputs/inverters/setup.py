@@ -1,0 +1,75 @@
+"""Checks that a pack suits its inverter, and makes the sender."""
+
+import logging
+from collections.abc import Callable, Iterable
+
+from bms.outputs.inverters import low_voltage, sma
+from bms.outputs.inverters.dronecan import DroneCan
+from bms.outputs.inverters.pylontech import Pylontech
+from bms.outputs.inverters.report import Reporter
+from bms.outputs.inverters.sender import Encoder, Sender
+from bms.outputs.inverters.victron import Victron
+from bms.pack.can_ids import ID_COUNT
+from bms.pack.file import Pack
+from bms.pack.inverter_settings import InverterSettings
+from hal.errors import InputError
+from hal.interface import Frame, Sink
+
+ENCODERS: dict[str, Callable[[InverterSettings], Encoder]] = {
+    "pylontech": Pylontech,
+    "sma": sma.Sma,
+    "victron": Victron,
+    "dronecan": DroneCan,
+}
+_LEAST_STALL_S, _MISSED_TICKS = 2.0, 3
+
+log = logging.getLogger(__name__)
+
+
+def make_reporter(pack: Pack) -> Reporter:
+    return Reporter(pack.series, *pack.limits.voltages_v(pack.load_cell()))
+
+
+def make_encoder(pack: Pack) -> Encoder:
+    return ENCODERS[str(pack.output.inverter)](pack.output.inverter_settings)
+
+
+def make_sender(pack: Pack, sink: Sink[Frame]) -> Sender:
+    return Sender(sink, make_encoder(pack), make_reporter(pack), max(_LEAST_STALL_S, _MISSED_TICKS * pack.period_s))
+
+
+def check_inverter(pack: Pack, source_ids: Iterable[int]) -> None:
+    """Raises for what would be unsafe, and warns of the rest. `source_ids` are those read from the inverter's bus."""
+    output, source_ids = pack.output, set(source_ids)
+    place = f"{pack.path}: output.inverter"
+    if not output.inverter_bus:
+        raise InputError(f'{place}: has no bus; give --can, or add can = "socketcan:can0" to [output]')
+    if output.inverter == "dronecan":
+        return
+    if taken := source_ids.intersection(low_voltage.CAN_IDS):
+        raise InputError(
+            f"{place}: a source on {output.inverter_bus} sends {min(taken):#x}, which the inverter would also obey; "
+            "give the inverter its own bus, as `can` in [output.inverter_settings]"
+        )
+    own_ids = range(output.base_id, output.base_id + ID_COUNT)
+    if output.frames_bus == output.inverter_bus and set(own_ids).intersection(low_voltage.CAN_IDS):
+        raise InputError(f"{pack.path}: output.base_id: its IDs include the inverter's; choose another base")
+    charge_v = make_reporter(pack).first.charge_v
+    if charge_v > (largest_v := low_voltage.LARGEST_SIGNED * output.inverter_settings.voltage_step_v):
+        log.warning(
+            "%s: the pack's voltage is sent as %g V at most; if the inverter takes it, set voltage_step_v = 0.1 in "
+            "[output.inverter_settings]",
+            *(place, largest_v),
+        )
+    if output.inverter != "sma":
+        return
+    outside = (
+        f"{place}: the pack charges to {charge_v:.1f} V, and an SMA takes only {sma.LOWEST_CHARGE_V:g} to "
+        f"{sma.HIGHEST_CHARGE_V:g} V; check `series` and `limits.charge_v`"
+    )
+    if charge_v < sma.LOWEST_CHARGE_V:  # It would overcharge the pack to some earlier value.
+        raise InputError(outside)
+    if charge_v > sma.HIGHEST_CHARGE_V:
+        log.warning("%s", outside)
+    if source_ids:
+        log.warning("%s: SMA allows no other device on its bus; give it its own, in [output.inverter_settings]", place)

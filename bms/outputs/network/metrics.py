@@ -1,0 +1,73 @@
+"""The status document in Prometheus's text format. What is not known is left out."""
+
+from collections.abc import Iterable, Iterator
+
+from bms.outputs.can.frames import CONDITIONS
+from bms.outputs.network.status import Document
+from bms.safety.faults import FAULTS
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+Samples = Iterable[tuple[str, float | None]]  # further labels, and the value
+
+_PACK = (
+    ("soc", "soc_ratio", "State of charge"),
+    ("soc_lo", "soc_low_ratio", "Lower 95 % bound of the state of charge"),
+    ("soc_hi", "soc_high_ratio", "Upper 95 % bound of the state of charge"),
+    ("soc_shown", "soc_shown_ratio", "Smooth state of charge"),
+    ("board_soc", "board_soc_ratio", "State of charge as the board counts it"),
+    ("soh", "soh_ratio", "State of health of the weakest cell"),
+    ("soh_lo", "soh_low_ratio", "Lower 95 % bound of the state of health"),
+    ("soh_hi", "soh_high_ratio", "Upper 95 % bound of the state of health"),
+    ("voltage_v", "voltage_volts", "Pack voltage"),
+    ("current_a", "current_amperes", "Current, positive on discharge"),
+    ("power_w", "power_watts", "Power, positive on discharge"),
+    ("temperature_min_c", "temperature_min_celsius", "Coldest sensor"),
+    ("temperature_max_c", "temperature_max_celsius", "Warmest sensor"),
+    ("energy_wh", "energy_watt_hours", "Energy left"),
+    ("capacity_ah", "capacity_ampere_hours", "Capacity of the weakest cell"),
+    ("imbalance_ah", "imbalance_ampere_hours", "Capacity that balancing would gain"),
+    ("resistance_ohm", "resistance_ohms", "Resistance of the string"),
+    ("time_to_empty_s", "time_to_empty_seconds", "Time to empty at the recent mean current"),
+    ("time_to_full_s", "time_to_full_seconds", "Time to full at the recent mean current"),
+    ("cycles", "cycles_total", "Equivalent full cycles"),
+    ("time_s", "uptime_seconds", "Time since the run began"),
+    ("overruns", "overruns_total", "Missed ticks"),
+)
+_CELLS = (("voltage_v", "voltage_volts", "voltage"), ("soc", "soc_ratio", "charge"), ("soh", "soh_ratio", "health"))
+
+
+def exposition(status: Document) -> bytes:
+    pack, lines = _label("pack", status["name"]).removeprefix(","), []
+    for name, meaning, samples in _families(status):
+        if known := [f"bms_{name}{{{pack}{labels}}} {value + 0}\n" for labels, value in samples if value is not None]:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            lines += [f"# HELP bms_{name} {meaning}.\n# TYPE bms_{name} {kind}\n", *known]
+    return "".join(lines).encode()
+
+
+def _families(status: Document) -> Iterator[tuple[str, str, Samples]]:
+    for key, name, meaning in _PACK:
+        yield name, meaning, [("", status[key])]
+    states = "starting", "running", "degraded"
+    yield "state", "1 for the loop's state", [(_label("state", each), each == status["state"]) for each in states]
+    conditions = [(_label("condition", key.removeprefix("p_")), status[key]) for key in CONDITIONS]
+    yield "condition_ratio", "Probability of each condition", conditions
+    for key, unit in (("current_a", "amperes"), ("power_w", "watts")):
+        limits = [(_label("direction", direction), limit[key]) for direction, limit in status["limits"].items()]
+        yield f"limit_{unit}", "The 30 s limit", limits
+    active = {fault["fault"] for fault in status["faults"]}
+    faults = [(_label("fault", each.name) + _label("severity", each.severity), each.name in active) for each in FAULTS]
+    yield "fault_active", "1 while the fault is active", faults
+    for key, name, meaning in _CELLS if status["cells"] else ():
+        cells = [(f',cell="{cell}"', value) for cell, value in enumerate(status["cells"][key], 1)]
+        yield f"cell_{name}", f"Each cell's {meaning}", cells
+    # Two links can have one name, and Prometheus refuses a series that comes twice.
+    links = [(f',number="{n}"' + _label("link", link["name"]), link) for n, link in enumerate(status["links"], 1)]
+    yield "link_up", "1 while the link works", [(labels, link["up"]) for labels, link in links]
+    for key in ("received", "rejected", "sent", "dropped"):
+        yield f"link_{key}_total", f"Messages {key}", [(labels, link[key]) for labels, link in links]
+
+
+def _label(name: str, text: str) -> str:
+    escaped = text.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+    return f',{name}="{escaped}"'

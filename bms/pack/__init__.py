@@ -1,0 +1,1 @@
+"""The pack file. See docs/pack-file.md."""

@@ -1,0 +1,1 @@
+"""Puts the layers together: the runtime of a pack, its devices, and replays."""

@@ -1,0 +1,157 @@
+"""One pack's whole runtime, less the devices and the clock. `bms run` adds those."""
+
+import contextlib
+import math
+import time
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from numpy.typing import ArrayLike
+
+from bms.estimation.estimate import Estimate
+from bms.estimation.spec import EstimatorSpec
+from bms.loop.cycle import Result, estimate_tick, tick_events
+from bms.loop.ticks import Tick
+from bms.outputs.inverters.setup import make_encoder, make_reporter
+from bms.pack.file import Pack, load_pack
+from bms.process.worker import on_threads
+from bms.runtime import readings
+from bms.runtime.devices import make_assembler
+from bms.storage.events import EventLog
+from bms.storage.requests import Inbox
+from bms.storage.starting import start_estimator
+from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store
+from hal.errors import InputError
+from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
+
+_LEAST_REAL_SAVE_PERIOD_S = 10.0
+
+
+class TickResult(NamedTuple):
+    """Later ticks do not change it."""
+
+    estimate: Estimate
+    events: list[dict[str, Any]]  # as in events.jsonl
+    inverter_frames: list[Frame]  # none if the pack file names no inverter
+
+
+class Live(NamedTuple):
+    """How `bms run` runs it: health fits and the disk are on threads, since its loop may not wait."""
+
+    recipe: EstimatorSpec  # the pack file's, with the flags
+    announce: bool  # whether events are also logged in words
+
+
+class Runtime:
+    """Runs the pack of a pack file on readings that the caller brings. It opens no device and starts no thread.
+
+    With a `state` folder it starts from what was saved there, saves there, logs its events there, and takes up the
+    requests that `bms faults --clear` and `bms soc --set` leave there.
+    """
+
+    def __init__(self, pack: str | Path | Pack, state: str | Path | None = None, *, live: Live | None = None) -> None:
+        self._pack = pack = pack if isinstance(pack, Pack) else load_pack(pack)
+        self._threaded = live is not None
+        self._assembler = make_assembler(pack)
+        self._gives_cells = Quantity.CELLS_V in pack.quantities
+        self._inverter = (make_reporter(pack), make_encoder(pack)) if pack.output.inverter else None
+        self._time_s = self._saved_s = 0.0
+        self._may_save_at_s = -math.inf  # in real time
+        self._closed = self._ready = False
+        self._saver: StateSaver | None = None
+        self._inbox: Inbox | None = None
+        recipe = live.recipe if live else pack.recipe()
+        with contextlib.ExitStack() as stack, on_threads(self._threaded):
+            store = stack.enter_context(held_store(state))
+            self.estimator = start_estimator(recipe, store, pack_may_change=True)
+            if live:
+                self.estimator.health.defer()
+            if store:
+                self._saver = stack.enter_context(contextlib.closing(StateSaver(store, self.estimator)))
+                self._inbox = stack.enter_context(contextlib.closing(Inbox(store.path.parent, threaded=bool(live))))
+            events = EventLog(store.events_path if store else None, announce=bool(live and live.announce))
+            self._events = stack.enter_context(contextlib.closing(events))
+            self._stack = stack.pop_all()
+        self._active = tuple(self.estimator.faults.active())
+
+    def tick(
+        self,
+        time_s: float,
+        current_a: float | None = None,
+        pack_voltage_v: float | None = None,
+        cells_v: ArrayLike | None = None,
+        temperatures_c: ArrayLike | None = None,
+        board_soc: float | None = None,
+    ) -> TickResult:
+        """Advances to `time_s`. A reading counts for the whole step that ends now, however long that is.
+
+        One that is left out, or NaN, is no new reading: the last stands until the pack file's timeout. The current is
+        positive on discharge. A tick that raises InputError has changed nothing.
+        """
+        if self._closed:
+            raise InputError("the runtime is closed; make a new one")
+        time_s = readings.number("time_s", time_s)
+        if not time_s >= self._time_s:
+            raise InputError(f"time_s: is {time_s} after {self._time_s}; give times that rise from 0")
+        samples = []
+        current_a = math.nan if current_a is None else readings.number("current_a", current_a)
+        if not math.isnan(current_a):
+            samples.append(Sample(time_s, Quantity.CURRENT_A, (current_a,)))
+        if pack_voltage_v is not None:
+            samples.append(Sample(time_s, Quantity.PACK_V, (readings.number("pack_voltage_v", pack_voltage_v),)))
+        if cells_v is not None:
+            if not self._gives_cells:
+                raise InputError(f"cells_v: no source in {self._pack.path} gives `cells`; add them, or leave them out")
+            series = self._pack.series
+            samples.append(Sample(time_s, Quantity.CELLS_V, readings.numbers("cells_v", cells_v, series, series)))
+        if temperatures_c is not None:
+            sensors_c = readings.numbers("temperatures_c", temperatures_c, 0, MAX_CHANNELS)
+            samples.append(Sample(time_s, Quantity.TEMPERATURES_C, sensors_c))
+        if board_soc is not None:
+            board_soc = readings.number("board_soc", board_soc)
+            if board_soc < 0 or board_soc > 1:
+                raise InputError(f"board_soc: {board_soc:g} is out of range; give a fraction from 0 to 1")
+            samples.append(Sample(time_s, Reported.BOARD_SOC, (board_soc,)))
+        self._time_s = time_s
+        self._assembler.add(samples)
+        tick = self._assembler.tick(time_s)  # whose current is the one before, held as a device's would be
+        result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
+        frames = self._inverter[1].frames(self._inverter[0].report(result)) if self._inverter else []
+        return TickResult(result.estimate, [event.as_dict() for event in result.events], frames)
+
+    def advance(self, tick: Tick, overruns: int = 0) -> Result:
+        """`tick`, once the readings are assembled. The live loop enters here."""
+        estimator = self.estimator
+        if self._inbox and (asked := self._inbox.take(ready=self._ready)):
+            tick = tick._replace(**asked)
+        if estimator.health.ready:
+            tick = tick._replace(adopts_fit=True)
+        estimate = estimate_tick(estimator, tick)
+        self._ready = estimate.ready
+        if events := tick_events(estimator, tick):
+            self._active = tuple(estimator.faults.active())
+        result = Result(tick, estimate, overruns, events, self._active)
+        self._events.consume(result)
+        if self._saver and (self._threaded or self._may_save(result)):
+            self._saver.consume(result)
+        return result
+
+    def close(self) -> None:
+        """Saves the state and frees its folder. Raises InputError if it cannot be saved. May be called twice."""
+        self._closed = True
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _may_save(self, result: Result) -> bool:
+        """Where a minute passes in a millisecond, saving each minute would be most of the work."""
+        if result.events and any(event.latches for event in result.events):
+            return True
+        if result.tick.time_s - self._saved_s < SAVE_PERIOD_S or time.monotonic() < self._may_save_at_s:
+            return False
+        self._saved_s, self._may_save_at_s = result.tick.time_s, time.monotonic() + _LEAST_REAL_SAVE_PERIOD_S
+        return True

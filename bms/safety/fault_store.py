@@ -1,0 +1,69 @@
+"""A pack's faults as the rest of the program sees them: those active now, and the events so far."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms.native import Structs, lib
+from bms.safety.faults import EVENT_KINDS, FAULTS, FaultEvent
+
+KEPT_EVENTS = 10_000
+
+
+class FaultStore:
+    def __init__(self, pack: Any, cells: int) -> None:
+        self._pack = pack
+        self._slots, self._watch = Structs("bms_fault_slot", cells + 1), Structs("bms_cell_watch", cells)
+        self._log = Structs("bms_fault_log")
+        pack.fault_slots, pack.cell_watch, pack.fault_log = self._slots.c, self._watch.c, self._log.c
+        self._events: deque[FaultEvent] = deque(maxlen=KEPT_EVENTS)
+
+    @property
+    def time_s(self) -> float:
+        """The pack's running time."""
+        return float(self._pack.shared.time_s)
+
+    def active(self) -> list[FaultEvent]:
+        """Each with its latest evidence."""
+        slots, time_s = self._slots.array, self._pack.shared.time_s
+        return [
+            FaultEvent(time_s, fault, int(slots["cell"][index, bit]), float(slots["evidence"][index, bit]), True)
+            for index in np.flatnonzero(slots["active"])
+            for bit, fault in enumerate(FAULTS)
+            if int(slots["active"][index]) >> bit & 1
+        ]
+
+    def take_events(self) -> list[FaultEvent]:
+        """The faults raised and cleared since the last call, up to the latest KEPT_EVENTS."""
+        self.collect()
+        events = list(self._events)
+        self._events.clear()
+        return events
+
+    def clear_latched(self) -> None:
+        """A fault whose cause is still there comes back."""
+        lib.bms_pack_clear_faults(self._pack)
+
+    def latch(self, events: Iterable[FaultEvent]) -> None:
+        """Takes over stored faults. One of a cell that this pack does not measure goes to the pack as a whole."""
+        for event in events:
+            bit, cell = FAULTS.index(event.fault), event.cell * (event.cell < len(self._slots.array))
+            slot = self._slots.c[cell if event.fault.kind == "cell" else 0]  # where its detector would raise it
+            slot.active |= 1 << bit
+            slot.evidence[bit], slot.cell[bit] = event.evidence, cell
+            self._pack.shared.faults |= 1 << bit
+
+    def collect(self) -> None:
+        log = self._log.c[0]
+        for event in log.events[0 : log.count]:
+            self._events.append(
+                FaultEvent(event.time_s, EVENT_KINDS[event.fault], event.cell, event.evidence, bool(event.raised))
+            )
+        log.count = 0
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The kernels' memory, by its names in a snapshot."""
+        return {"faults": self._slots.array, "watch": self._watch.array}

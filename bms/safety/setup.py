@@ -1,0 +1,53 @@
+"""Hands a pack's limits, protection levels and table of faults to the kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from bms.cell.file import Cell
+from bms.native import lib
+from bms.safety.faults import FAULTS, REACTIONS
+from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
+from bms.safety.protection import UNRATED_C, Protection
+
+
+def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) -> None:
+    """Fills in the `constraints` and `protection` of a C `bms_setup`."""
+    charge_v, discharge_v = limits.voltages_v(cell)
+    charge_a = limits.charge_a or CHARGE_C * cell.rated_ah
+    grid = np.linspace(0.0, 1.0, lib.BMS_PROFILE_POINTS)
+    profile_a = np.interp(grid, limits.profile_soc, limits.profile_a) if limits.profile_a else grid + 2 * charge_a
+    setup.constraints = {
+        "current_a": (charge_a, limits.discharge_a or DISCHARGE_C * cell.rated_ah),
+        "voltage_v": (charge_v, discharge_v),
+        "soc": (limits.soc_max, limits.soc_min),
+        "coldest_c": (limits.charge_from_c, limits.discharge_from_c),
+        "core_c": limits.core_max_c,
+        "plating_margin_v": cell.stress.plating_margin_v
+        if limits.plating_margin_v is None
+        else limits.plating_margin_v,
+        "profile_a": profile_a.tolist(),
+        "rise_time_s": limits.rise_time_s,
+        "linear": limits.governor == "linear",
+        "watched": limits.expect_obeyed,
+    }
+
+    def over_current_a(rated_a: float | None) -> tuple[float, float]:
+        rated_a = rated_a or UNRATED_C * cell.rated_ah
+        return 1.1 * rated_a, 1.5 * rated_a
+
+    highest_v, lowest_v = max(cell.v_max, charge_v), min(cell.v_min, discharge_v)
+    setup.protection = {
+        "over_v": protection.over_voltage_v or (highest_v + 0.025, highest_v + 0.06),
+        "under_v": protection.under_voltage_v or (lowest_v - 0.025, lowest_v - 0.15),
+        "charge_a": protection.charge_a or over_current_a(limits.charge_a),
+        "discharge_a": protection.discharge_a or over_current_a(limits.discharge_a),
+        "over_c": protection.over_temperature_c,
+        "under_c": protection.under_temperature_c,
+        "voltage_timeout_s": protection.voltage_timeout_s,
+        "temperature_timeout_s": protection.temperature_timeout_s,
+        "rules": [
+            (fault.raise_s, fault.clear_s or 0.0, *REACTIONS[fault.reaction], fault.readings, fault.clear_s is None)
+            for fault in FAULTS
+        ],
+    }

@@ -1,0 +1,1 @@
+"""CAN buses, and the signals of the devices on them."""

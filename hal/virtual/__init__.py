@@ -1,0 +1,1 @@
+"""A virtual pack's load and sensors."""

@@ -1,0 +1,1 @@
+"""Scripts that measure, check and generate. See README.md."""

@@ -1,0 +1,1 @@
+"""The kernels on ARM. See docs/arm.md."""

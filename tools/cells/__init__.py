@@ -1,0 +1,1 @@
+"""Writes the built-in cells, and checks the models against PyBaMM."""

@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Installs the committed tree from a wheel and from a git URL, each into a new environment, and runs it elsewhere.
+# The README's commands run against the wheel.
+set -euo pipefail
+repository=$(cd "$(dirname "$0")/../.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+
+git clone -q "$repository" source
+# The wheel is built from the source archive, so that a file missing from either shows.
+"$repository/.venv/bin/python" -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
+rm -rf source
+
+# Runs the README's `sh` blocks as they stand, with these three in front of the real commands.
+run_readme() (
+    wheel=$1
+    make() { grep -Eq "^make $1( |$)" "$repository/.ci/run"; } # CI runs these itself.
+    pip() { command pip install -q --disable-pip-version-check "$wheel${3#.}"; } # pip install -e '.[extra]'
+    bms() { if [ "$1" = run ]; then command bms "$@" --duration 2; else command bms "$@"; fi; }
+
+    # Two hours of pulses from a simulated cell stand for the reader's logs.
+    for log in my-log:3 another-log:2; do
+        seq 0 10 7200 | awk -v amps="${log#*:}" 'BEGIN { print "time_s,current_a" } { print $1 "," ($1 % 600 < 400) * amps }' >load.csv
+        .venv/bin/bms simulate load.csv --cell lg-m50 --soc0 0.95 --out "${log%:*}.csv"
+    done
+    sed -n '/^```sh$/,/^```$/{/^```/!p}' "$repository/README.md" >readme.sh
+    grep -q '^bms ' readme.sh
+    trap 'echo "a command of the README failed: $BASH_COMMAND" >&2' ERR
+    set -E
+    . ./readme.sh >/dev/null
+)
+
+for origin in dist/*.whl "git+file://$repository"; do
+    rm -rf .venv
+    "${PYTHON:-python3}" -m venv .venv
+    .venv/bin/pip install -q --disable-pip-version-check "$origin"
+    .venv/bin/bms run --duration 5 >run.log
+    grep -Eq 'running .* SOC [0-9].* frames sent [1-9]' run.log
+    .venv/bin/bms plant --can virtual:check --duration 0 >/dev/null
+    .venv/bin/python -c 'import bms._kernels, hal._native'
+    diff -r "$repository/deploy" .venv/share/bms
+    if [[ $origin == *.whl ]]; then run_readme "$origin"; fi
+    echo "ok: $origin"
+done

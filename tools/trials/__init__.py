@@ -1,0 +1,1 @@
+"""Long trials on simulated and measured packs."""
