@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-KERNEL_SOURCES := $(wildcard kernels/*.c kernels/*.h kernels/hal/*) kernels/build.py
+KERNEL_SOURCES := $(shell find kernels -name '*.[ch]') kernels/build.py
 
 .PHONY: run test test-alone test-install test-sanitized test-programs test-socketcan lint clean
 
@@ -34,8 +34,8 @@ lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	for source in kernels/*.c kernels/hal/*.c; do \
-		$(CC) -std=c11 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -c $$source -o /dev/null || exit 1; \
+	for source in $(filter %.c,$(KERNEL_SOURCES)); do \
+		$(CC) -std=c11 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -Ikernels -c $$source -o /dev/null || exit 1; \
 	done
 
 .PHONY: bench

@@ -15,7 +15,7 @@ static bms_shared shared;
 static bms_block blocks[BLOCKS];
 static bms_estimate estimate;
 static bms_cell_estimates cell_estimates[BLOCKS];
-static bms_cell_watch cell_watch[PACK_CELLS];
+static bms_cell_detector cell_detectors[PACK_CELLS];
 static bms_fault_slot fault_slots[1 + PACK_CELLS];
 static bms_fault_log fault_log;
 
@@ -26,7 +26,7 @@ static bms_pack pack = {
     .blocks = blocks,
     .estimate = &estimate,
     .cell_estimates = cell_estimates,
-    .cell_watch = cell_watch,
+    .cell_detectors = cell_detectors,
     .fault_slots = fault_slots,
     .fault_log = &fault_log,
 };
@@ -52,7 +52,7 @@ int main(void)
     shared.life_cycles = shared.life_cycles_lo = shared.life_cycles_hi = NAN; /* no forecast without the fit */
     while (port_read(&reading, sizeof reading)) {
         if (!(isfinite(reading.dt_s) && reading.dt_s >= 0.0))
-            return 1; /* the one input that the kernels do not screen */
+            return 1; /* the one input that the kernels do not check */
         bms_inputs inputs = {
             .board_soc = NAN,
             .dt_s = reading.dt_s,

@@ -1,6 +1,6 @@
 #include "learnt.h"
-#include "spkf_terms.h"
-#include "watch_terms.h"
+#include "estimation/soc/spkf_internal.h"
+#include "safety/safety.h"
 
 #define LEAST_ERROR 1e-3 /* of a share, so that no filter starts out certain */
 #define LEAST_SHARE 0.2
@@ -37,7 +37,7 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
     if (on_plateau(setup))
         offset_variance_a2 = pack->shared->plateau.count.offset_variance * square(setup->model.fresh.capacity_ah);
     *learnt = (bms_learnt){
-        .cycles = 0.5 * pack->shared->travel,
+        .cycles = 0.5 * pack->shared->throughput,
         .running_s = pack->shared->time_s,
         .current_offset_a = pack->estimate->current_offset_a,
         .current_offset_error_a = sqrt(offset_variance_a2),
@@ -45,9 +45,10 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
     };
 }
 
-static double error_of(const bms_bounded *share)
+static double error_of(const bms_setup *setup, const bms_bounded *share)
 {
-    return clamp(larger(share->value - share->low, share->high - share->value) / Z_95, LEAST_ERROR, UNKNOWN_WEAR);
+    return clamp(larger(share->value - share->low, share->high - share->value) / Z_95, LEAST_ERROR,
+                 setup->tuning.unknown_wear);
 }
 
 static void put_filter(const bms_setup *setup, bms_spkf *filter, int cell, const bms_learnt *learnt,
@@ -56,7 +57,7 @@ static void put_filter(const bms_setup *setup, bms_spkf *filter, int cell, const
     bms_wear wear = bms_spkf_wear(filter, cell, &setup->model);
     wear.balance = balance_with(&setup->model, own->negative.value, own->positive.value, own->lithium.value);
     if (isnan(own->soc))
-        bms_spkf_place(filter, cell, &setup->model, &wear, 0.5, 1.0 / 12.0);
+        bms_spkf_place(filter, cell, &setup->model, &wear, 0.5, UNIFORM_VARIANCE);
     else
         bms_spkf_place(filter, cell, &setup->model, &wear, own->soc, 0.0);
     if (!isnan(learnt->current_offset_a)) {
@@ -67,9 +68,9 @@ static void put_filter(const bms_setup *setup, bms_spkf *filter, int cell, const
 }
 
 /* One pair that stands for all the earlier ones. */
-static void put_regression(bms_awtls *fit, const bms_bounded *share)
+static void put_regression(const bms_setup *setup, bms_awtls *fit, const bms_bounded *share)
 {
-    double y_variance = square(error_of(share)) / (1.0 + square(fit->scale));
+    double y_variance = square(error_of(setup, share)) / (1.0 + square(fit->scale));
     bms_awtls_add(fit, 1.0, square(fit->scale) * y_variance, clamp(share->value, LEAST_SHARE, MOST_SHARE), y_variance,
                   0.0);
 }
@@ -87,10 +88,10 @@ static void put_health(const bms_setup *setup, bms_block *block, int cell, const
         block->health.fitted_high[measure][cell] = measures[measure]->high;
     }
     block->health.fitted_capacity[cell] = block->event[cell].capacity = clamp(soh.value, LEAST_SHARE, MOST_SHARE);
-    block->event[cell].error = error_of(&soh);
-    put_regression(&block->negative[cell], &own->negative);
-    put_regression(&block->positive[cell], &own->positive);
-    bms_lithium_reset(&block->lithium, cell, error_of(&own->lithium));
+    block->event[cell].error = error_of(setup, &soh);
+    put_regression(setup, &block->negative[cell], &own->negative);
+    put_regression(setup, &block->positive[cell], &own->positive);
+    bms_lithium_reset(&block->lithium, cell, error_of(setup, &own->lithium));
     block->lithium.state[BMS_LITHIUM_AMOUNT][cell] = clamp(own->lithium.value, LEAST_SHARE, MOST_SHARE);
 
     /* A cell file that knows its resistance better than the pack did has the last word. */
@@ -107,7 +108,7 @@ static void put_plateau(bms_pack *pack, const bms_learnt *learnt, const bms_lear
 {
     const bms_setup *setup = pack->setup;
     double socs[BMS_MAX_CELLS], capacities_ah[BMS_MAX_CELLS], fresh_ah = setup->model.fresh.capacity_ah;
-    double soc_error = 1.0, capacity_error = 2.0 * UNKNOWN_WEAR;
+    double soc_error = 1.0, capacity_error = 2.0 * setup->tuning.unknown_wear;
     int known = 0;
     for (int index = 0; index < setup->cells; index++) {
         const bms_bounded *ah = &cells[index].capacity_ah;
@@ -140,10 +141,10 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
 {
     const bms_setup *setup = pack->setup;
     bms_shared *shared = pack->shared;
-    shared->travel = 2.0 * learnt->cycles;
-    shared->time_s = shared->refreshed_s = shared->watch.compared_at_s = learnt->running_s;
+    shared->throughput = 2.0 * learnt->cycles;
+    shared->time_s = shared->refreshed_s = shared->detector.compared_at_s = learnt->running_s;
     shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
-    bms_watch_interrupt(pack);
+    bms_detectors_interrupt(pack);
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];
         const bms_learnt_cell *own = &cells[index];

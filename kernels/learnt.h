@@ -1,5 +1,6 @@
 /* What a pack has learnt, in plain units: the part of its state that outlasts a change of the filters or of the cell
- * file. The names are those of the stored schema, in `bms/storage/snapshot.py`. Errors are standard deviations. */
+ * file. The names are those of the stored schema, in `bms/estimation/state/snapshot.py`. Errors are standard
+ * deviations. */
 #ifndef BMS_LEARNT_H
 #define BMS_LEARNT_H
 

@@ -31,7 +31,9 @@
 #define FOR_RANGE(index, first, end) BMS_UNROLL for (int index = (first); index < (end); index++)
 
 #define SECONDS_PER_HOUR 3600.0
+#define SECONDS_PER_DAY 86400.0
 #define Z_95 1.96
+#define UNIFORM_VARIANCE (1.0 / 12.0) /* of a value that may be anywhere in 0..1 */
 
 BMS_INLINE double square(double x) { return x * x; }
 BMS_INLINE double smaller(double a, double b) { return a < b ? a : b; }
@@ -42,6 +44,14 @@ BMS_INLINE double clamp(double x, double low, double high) { return smaller(larg
 
 /* False for NaN. */
 BMS_INLINE int within(double x, double low, double high) { return (x >= low) & (x <= high); }
+
+BMS_INLINE double dot_product(const double *first, const double *second, int count)
+{
+    double sum = 0.0;
+    FOR_RANGE(i, 0, count)
+        sum += first[i] * second[i];
+    return sum;
+}
 
 BMS_INLINE uint64_t bits_of(double x)
 {

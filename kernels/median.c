@@ -1,4 +1,4 @@
-#include "pack_terms.h"
+#include "pack_internal.h"
 
 /* Hoare's selection. */
 double bms_median(double *values, int count)

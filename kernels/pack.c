@@ -1,13 +1,10 @@
-/* One tick: screen the inputs, advance what the cells share, estimate, then judge faults and limits. */
-#include "watch_terms.h"
+/* One tick: check that the inputs are plausible, advance what the cells share, estimate, then judge faults and limits.
+ */
+#include "safety/safety.h"
 
 #define REFRESH_S 60.0
 #define LONGEST_GAP_S 3e8 /* a clock that leapt further would lose its resolution */
-#define UNCOUNTED_SOC 0.2 /* a larger correction means that charge moved unseen */
-#define UNKNOWN_TIME_OFF_S 86400.0
-#define SETTLING_S 600.0
-#define GIVEN_SOC_ERROR 0.02
-#define BOARD_SOC_ERROR 0.15 /* boards drift, and some start from a guess */
+#define UNKNOWN_TIME_OFF_S SECONDS_PER_DAY
 
 /* Starts every cell from an SOC that its first voltage has yet to confirm. */
 static void believe(bms_pack *pack, double soc, double error)
@@ -29,21 +26,21 @@ void bms_pack_reset(bms_pack *pack, double soc)
     const bms_setup *setup = pack->setup;
     bms_tick tick = tick_of(setup);
     memset(pack->shared, 0, sizeof *pack->shared);
-    pack->shared->inside_c = pack->shared->watch.hottest_c = REFERENCE_C;
+    pack->shared->inside_c = pack->shared->detector.hottest_c = REFERENCE_C;
     pack->shared->unsettled = 1.0;
-    bms_watch_reset(pack);
+    bms_detectors_reset(pack);
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
         memset(block, 0, sizeof *block);
         for (int cell = 0; cell < cells_in_block(setup, index); cell++) {
             bms_spkf_reset(&block->soc, cell, &tick, setup->tuning.capacity_error);
-            bms_spkf_reset(&block->electrodes, cell, &tick, UNKNOWN_WEAR);
-            bms_awtls_reset(&block->negative[cell], UNKNOWN_WEAR);
-            bms_awtls_reset(&block->positive[cell], UNKNOWN_WEAR);
-            bms_lithium_reset(&block->lithium, cell, UNKNOWN_WEAR);
+            bms_spkf_reset(&block->electrodes, cell, &tick, setup->tuning.unknown_wear);
+            bms_awtls_reset(&block->negative[cell], setup->tuning.unknown_wear);
+            bms_awtls_reset(&block->positive[cell], setup->tuning.unknown_wear);
+            bms_lithium_reset(&block->lithium, cell, setup->tuning.unknown_wear);
             bms_resistance_reset(&block->resistance, cell, &setup->tuning);
             bms_event_reset(&block->event[cell]);
-            bms_bank_reset(&block->bank, cell, &setup->conditions);
+            bms_condition_bank_reset(&block->condition_bank, cell, &setup->conditions);
             block->temperature_c[cell] = REFERENCE_C;
             block->belief_variance[cell] = 1.0;
         }
@@ -51,24 +48,24 @@ void bms_pack_reset(bms_pack *pack, double soc)
     if (on_plateau(setup))
         bms_plateau_reset(pack);
     if (within(soc, 0.0, 1.0))
-        believe(pack, soc, GIVEN_SOC_ERROR);
+        believe(pack, soc, setup->tuning.given_soc_error);
     for (int index = 0; index < setup->cells; index++)
         bms_health_reset(pack, index);
-    if (pack->side)
-        bms_side_reset(pack, soc);
+    if (pack->side_reaction)
+        bms_side_reaction_reset(pack, soc);
     bms_pack_report(pack);
 }
 
 /* Time off lets the cells rest, and may hide any use of them. */
-static void doubt_the_soc(bms_pack *pack, double soc_error)
+static void allow_for_time_off(bms_pack *pack, double soc_error)
 {
     bms_shared *shared = pack->shared;
     bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
     shared->history.core_rise_k = shared->recent_a = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
     shared->usual_weight = 0.0;
-    shared->bank_history = (bms_bank_history){0};
+    shared->condition_history = (bms_condition_history){0};
     bms_health_interrupt(pack);
-    bms_watch_interrupt(pack);
+    bms_detectors_interrupt(pack);
     if (on_plateau(pack->setup))
         bms_plateau_interrupt(pack, soc_error);
     for (int index = 0; index < block_count(pack->setup); index++)
@@ -82,9 +79,9 @@ static void doubt_the_soc(bms_pack *pack, double soc_error)
 
 void bms_pack_wake(bms_pack *pack)
 {
-    doubt_the_soc(pack, OFF_SOC_ERROR);
-    if (pack->side)
-        bms_side_interrupt(pack, UNKNOWN_TIME_OFF_S);
+    allow_for_time_off(pack, pack->setup->tuning.off_soc_error);
+    if (pack->side_reaction)
+        bms_side_reaction_interrupt(pack, UNKNOWN_TIME_OFF_S);
     pack->shared->heard_s = 0.0;
     pack->shared->governor = (bms_governor){0};
     for (int index = 0; index < block_count(pack->setup); index++)
@@ -99,13 +96,13 @@ void bms_pack_set_soc(bms_pack *pack, double soc)
     /* The cells keep their distances, so all move by the same charge. */
     double change_ah = (soc - pack->estimate->soc) * pack->estimate->usable_capacity_ah;
     if (shared->showing == 0.0) {
-        believe(pack, soc, GIVEN_SOC_ERROR);
+        believe(pack, soc, setup->tuning.given_soc_error);
     } else if (on_plateau(setup)) {
         bms_plateau_interrupt(pack, 0.0);
         shared->plateau.starting = 0.0;
         double change = change_ah * shared->plateau.count.scale / setup->model.fresh.capacity_ah;
         bms_plateau_place(pack, BMS_COUNT_SOC, clamp(shared->plateau.count.soc, 0.0, 1.0) + change,
-                          square(GIVEN_SOC_ERROR));
+                          square(setup->tuning.given_soc_error));
     } else {
         for (int index = 0; index < setup->cells; index++) {
             bms_block *block = &pack->blocks[index / BMS_LANES];
@@ -114,7 +111,8 @@ void bms_pack_set_soc(bms_pack *pack, double soc)
             bms_wear wear = bms_spkf_wear(filter, cell, &setup->model);
             double cell_soc = block->believed.soc[cell] + change_ah / wear.balance.capacity_ah;
             bms_spkf_restart(filter, cell, &setup->tuning, shared->offset_a);
-            bms_spkf_place(filter, cell, &setup->model, &wear, clamp(cell_soc, 0.0, 1.0), square(GIVEN_SOC_ERROR));
+            bms_spkf_place(filter, cell, &setup->model, &wear, clamp(cell_soc, 0.0, 1.0),
+                           square(setup->tuning.given_soc_error));
         }
     }
     shared->soc_shown = soc;
@@ -145,23 +143,24 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     double dt_s = inputs->dt_s, trusted_v[BMS_MAX_CELLS];
     shared->time_s += smaller(dt_s, LONGEST_GAP_S);
     if (dt_s > BMS_GAP_S) {
-        doubt_the_soc(pack, smaller(OFF_SOC_ERROR * sqrt(dt_s / BMS_GAP_S), 0.15));
-        if (pack->side)
-            bms_side_interrupt(pack, smaller(dt_s, LONGEST_GAP_S));
+        allow_for_time_off(
+            pack, smaller(setup->tuning.off_soc_error * sqrt(dt_s / BMS_GAP_S), setup->tuning.most_off_soc_error));
+        if (pack->side_reaction)
+            bms_side_reaction_interrupt(pack, smaller(dt_s, LONGEST_GAP_S));
         dt_s = 0.0;
     }
-    shared->inside_c = inside_c_of(bms_screen_temperatures(pack, inputs), &shared->history);
-    double current_a = bms_screen_current(pack, inputs);
+    shared->inside_c = inside_c_of(bms_plausible_temperatures(pack, inputs), &shared->history);
+    double current_a = bms_plausible_current(pack, inputs);
     /* A load that is on at the start has probably been on for a while. */
     if (shared->heard_s == 0.0 && !isnan(current_a))
         bms_assume_earlier_load(pack, current_a);
     if (shared->heard_s == 0.0 && pack->blocks[0].belief_variance[0] >= 1.0 && within(inputs->board_soc, 0.0, 1.0))
-        believe(pack, inputs->board_soc, BOARD_SOC_ERROR);
+        believe(pack, inputs->board_soc, setup->tuning.board_soc_error);
     /* A board reads exactly zero within its dead band, and then shows nothing of its offset. */
     int reads_zero = on_plateau(setup) && current_a == 0.0;
     double unseen_a = shared->offset_a + shared->plateau.count.drain_c * setup->model.fresh.capacity_ah;
     bms_tick tick = bms_advance(pack, dt_s, reads_zero ? unseen_a : current_a);
-    bms_screen_voltages(pack, inputs, &tick, trusted_v);
+    bms_plausible_voltages(pack, inputs, &tick, trusted_v);
 
     int flags = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
     int heard = (flags & BMS_BLOCK_HEARD) != 0, first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;
@@ -174,30 +173,31 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
         shared->refreshed_s = shared->time_s;
         for (int cell = 0; cell < setup->cells; cell++)
             bms_health_refresh(pack, cell);
-        bms_compare_cells(pack, &tick);
+        bms_diagnose_cells(pack, &tick);
         flags |= BMS_BLOCK_RAN;
     }
     double counted_soc = pack->estimate->soc - tick.span.charge_ah / pack->estimate->capacity_ah;
     if (flags & BMS_BLOCK_RAN || pack->estimate->ready == 0.0 || dt_s != inputs->dt_s)
         bms_report_estimates(pack);
     bms_report_charge(pack);
-    if (fabs(pack->estimate->soc - counted_soc) > UNCOUNTED_SOC && shared->heard_s > SETTLING_S)
+    if (fabs(pack->estimate->soc - counted_soc) > setup->tuning.uncounted_soc &&
+        shared->heard_s > setup->tuning.settling_s)
         bms_health_interrupt(pack);
     /* A cell found near full got there by charging, and one near empty by discharging. */
     if (first)
-        bms_assume_branch(shared, pack->estimate->soc);
-    shared->settled = shared->settled > 0.0 || shared->heard_s > SETTLING_S;
+        bms_assume_branch(pack, pack->estimate->soc);
+    shared->settled = shared->settled > 0.0 || shared->heard_s > setup->tuning.settling_s;
     bms_report_correction(pack, &tick, shared->settled == 0.0);
     bms_show_soc(pack, &tick);
     bms_health_collect(pack, &tick, current_a, heard);
-    if (pack->side) {
-        bms_side_step(pack, &tick, inputs, current_a, trusted_v);
-        bms_side_report(pack);
+    if (pack->side_reaction) {
+        bms_side_reaction_step(pack, &tick, inputs, current_a, trusted_v);
+        bms_side_reaction_report(pack);
     }
 
     bms_protect(pack, current_a, trusted_v);
-    shared->faults = bms_faults_step(pack->fault_slots, setup->cells + 1, setup->protection.rules, shared->time_s, dt_s,
-                                     pack->fault_log);
+    shared->faults = bms_faults_debounce(pack->fault_slots, setup->cells + 1, setup->protection.rules, shared->time_s,
+                                         dt_s, pack->fault_log);
     bms_govern(pack, &tick, current_a);
     bms_report_safety(pack);
     return (pack->window && pack->window->due) || pack->fault_log->count > BMS_FAULT_EVENTS / 4;

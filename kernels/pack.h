@@ -2,18 +2,18 @@
 #ifndef BMS_PACK_H
 #define BMS_PACK_H
 
-#include "awtls.h"
-#include "bank.h"
-#include "event.h"
-#include "governor.h"
-#include "interval.h"
-#include "lithium.h"
-#include "plateau.h"
-#include "resistance.h"
-#include "side.h"
-#include "spkf.h"
-#include "watch.h"
-#include "window.h"
+#include "estimation/condition_bank.h"
+#include "estimation/degradation/side_reaction.h"
+#include "estimation/health/awtls.h"
+#include "estimation/health/event_fit.h"
+#include "estimation/health/lithium.h"
+#include "estimation/health/resistance.h"
+#include "estimation/health/window_fit.h"
+#include "estimation/plateau/plateau.h"
+#include "estimation/soc/interval.h"
+#include "estimation/soc/spkf.h"
+#include "safety/detectors.h"
+#include "safety/governor.h"
 
 /* A microcontroller's build may define fewer, to save stack. */
 #ifndef BMS_MAX_CELLS
@@ -40,19 +40,19 @@ typedef struct {
     int interval;          /* whether the interval observer runs, and its SOC is published */
     int cells;             /* that are measured */
     int cells_per_reading; /* more than 1 where only the pack's voltage is known */
-    bms_side_setup side;
+    bms_side_reaction_setup side_reaction;
 } bms_setup;
 
 /* The state that the cells share. */
 typedef struct {
     bms_history history;
-    bms_bank_history bank_history;
-    bms_pack_watch watch;
+    bms_condition_history condition_history;
+    bms_pack_detector detector;
     bms_governor governor;
     bms_plateau plateau;
-    uint64_t faults;                  /* all that are active */
-    double time_s, charge_ah, travel; /* running totals */
-    double heard_s;                   /* since the first reading of this run */
+    uint64_t faults;                      /* all that are active */
+    double time_s, charge_ah, throughput; /* running totals */
+    double heard_s;                       /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
     double recent_a, trend_a, usual_a; /* the current over about half a minute, two minutes and ten */
     double usual_weight;               /* how much of those ten minutes has been seen */
@@ -81,17 +81,17 @@ typedef struct {
     bms_lithium lithium;
     bms_resistance resistance;
     bms_event event[BMS_LANES];
-    bms_bank bank;
+    bms_condition_bank condition_bank;
     bms_interval interval;
     bms_imbalance imbalance[BMS_LANES];
     bms_lanes count_variance; /* of each SOC, on a plateau */
     bms_lanes published_soc;  /* when the estimators last ran */
-    bms_bank_cells believed;
+    bms_believed_cells believed;
     bms_health health;
     bms_pace pace;
     bms_lanes soc_margin, soc_per_ah; /* to carry the SOC and its bounds on until the estimators next run */
     bms_lanes temperature_c;
-    bms_heat_watch heat;
+    bms_thermal_detector heat;
     bms_lanes last_v, last_a, last_at_s; /* each cell's latest reading */
     bms_lanes started;                   /* 1 once the cell has had a reading */
     bms_lanes belief_variance;           /* above 0 while the SOC awaits a check against the next reading */
@@ -103,9 +103,9 @@ typedef struct {
 /* The open window. The caller fits it when it is `due`, clears that, and empties it if it was `closed`. */
 typedef struct {
     int row_count, due, closed;
-    int eager;                    /* set by the caller: fit more often near the ends of the range */
-    double travel, fitted_travel; /* since it opened: until now, and until the last fit */
-    double travel_between_fits;   /* set by the caller */
+    int eager;                            /* set by the caller: fit more often near the ends of the range */
+    double throughput, fitted_throughput; /* since it opened: until now, and until the last fit */
+    double throughput_between_fits;       /* set by the caller */
     bms_window_row rows[BMS_WINDOW_ROWS];
 } bms_window;
 
@@ -149,12 +149,12 @@ typedef struct {
     bms_block *blocks;
     bms_estimate *estimate;
     bms_cell_estimates *cell_estimates; /* one for each block */
-    bms_cell_watch *cell_watch;         /* one for each cell */
+    bms_cell_detector *cell_detectors;  /* one for each cell */
     bms_fault_slot *fault_slots;        /* one for the pack, then one for each cell */
     bms_fault_log *fault_log;
     bms_window *window;                  /* may be null, and then there is no window fit */
     bms_window_reading *window_readings; /* BMS_WINDOW_ROWS for each cell */
-    bms_side *side;                      /* one for each cell, or null if no side-reaction estimator runs */
+    bms_side_reaction *side_reaction;    /* one for each cell, or null if no side-reaction estimator runs */
 } bms_pack;
 
 /* One tick's inputs. NaN is a missing value. An array has a value for each cell, or one for all if its stride is 0. */

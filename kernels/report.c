@@ -1,11 +1,12 @@
 /* Turns the estimators' states into the results for each cell and for the pack. */
-#include "pack_terms.h"
+#include "safety/safety.h"
 
 #define PATIENCE_S 60.0 /* how long a cell that has not been heard holds back the pack's result */
 #define LONGEST_TIME_S 360000.0
 #define FAR_AH 1e30
 #define WIDE_BOUNDS 0.2
-#define LATELY_FULL_S (3 * 86400.0) /* bounds that are wide so soon would be as wide after another full charge */
+#define LATELY_FULL_S                                                                                                  \
+    (3 * SECONDS_PER_DAY) /* bounds that are wide so soon would be as wide after another full charge */
 #define SHOWN_SOC_PER_S (0.01 / 60.0)
 #define SHOWN_CATCH_UP_S 300.0
 
@@ -16,7 +17,7 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
 {
     const bms_tuning *tuning = &setup->tuning;
     const bms_spkf *filter = soc_filter(setup, block);
-    const bms_lanes *probability = (const bms_lanes *)block->bank.probability;
+    const bms_lanes *probability = (const bms_lanes *)block->condition_bank.probability;
     const bms_health *health = &block->health;
     bms_charge charge;
     int counts = on_plateau(setup);
@@ -111,7 +112,7 @@ static void report_sickest(bms_pack *pack, int sickest)
     double *own[BMS_MAX_CONDITIONS - NAMED_CONDITIONS] = {&pack->estimate->p_own_1, &pack->estimate->p_own_2,
                                                           &pack->estimate->p_own_3, &pack->estimate->p_own_4};
     for (int index = NAMED_CONDITIONS; index < pack->setup->conditions.count; index++)
-        *own[index - NAMED_CONDITIONS] = pack->blocks[sickest / BMS_LANES].bank.probability[index][cell];
+        *own[index - NAMED_CONDITIONS] = pack->blocks[sickest / BMS_LANES].condition_bank.probability[index][cell];
 }
 
 void bms_report_estimates(bms_pack *pack)
@@ -216,7 +217,7 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
     estimate->soc_shown = shared->showing > 0.0 ? shared->soc_shown : estimate->soc;
     estimate->usable_capacity_ah = left[MIDDLE] + room[MIDDLE];
     estimate->imbalance_ah = larger(estimate->capacity_ah - estimate->usable_capacity_ah, 0.0);
-    estimate->cycles = 0.5 * shared->travel;
+    estimate->cycles = 0.5 * shared->throughput;
     estimate->energy_wh =
         left[MIDDLE] * over_soc(setup->tuning.mean_ocv_v, estimate->soc) * setup->cells * setup->cells_per_reading;
     estimate->time_to_empty_s = time_s(left[MIDDLE], shared->usual_a);
@@ -230,7 +231,7 @@ void bms_report_safety(bms_pack *pack)
 {
     bms_estimate *estimate = pack->estimate;
     bms_limit limits[BMS_DIRECTIONS][BMS_HORIZON_POINTS];
-    bms_limits_of(pack, 0.0, limits);
+    bms_derated_limits(pack, 0.0, limits);
 #define PUBLISH(name, limit)                                                                                           \
     estimate->name##_a = (limit).current_a, estimate->name##_w = (limit).power_w,                                      \
     estimate->name##_reason = (limit).reason, estimate->name##_cell = (limit).cell
@@ -250,15 +251,15 @@ void bms_report_safety(bms_pack *pack)
         for (int cell = 0; cell < pack->setup->cells; cell++)
             pack->cell_estimates[cell / BMS_LANES].fault_bits[cell % BMS_LANES] =
                 (double)pack->fault_slots[cell + 1].active;
-    estimate->core_temperature_c = pack->shared->watch.hottest_c + pack->shared->history.core_rise_k;
+    estimate->core_temperature_c = pack->shared->detector.hottest_c + pack->shared->history.core_rise_k;
 }
 
 void bms_pack_report(bms_pack *pack)
 {
     bms_report_estimates(pack);
     bms_report_charge(pack);
-    if (pack->side)
-        bms_side_report(pack);
+    if (pack->side_reaction)
+        bms_side_reaction_report(pack);
     bms_report_safety(pack);
 }
 
@@ -269,7 +270,7 @@ void bms_show_soc(bms_pack *pack, const bms_tick *tick)
     if (estimate->ready == 0.0)
         return;
     if (shared->showing > 0.0) {
-        double charge_ah = tick->span.charge_ah - shared->offset_a * tick->span.dt_s / SECONDS_PER_HOUR;
+        double charge_ah = net_charge_ah(&tick->span, shared->offset_a);
         double counted = shared->soc_shown - charge_ah / estimate->capacity_ah, gap = estimate->soc - counted;
         double step = tick->span.dt_s * larger(SHOWN_SOC_PER_S, fabs(gap) / SHOWN_CATCH_UP_S);
         estimate->soc_shown = clamp(counted + clamp(gap, -step, step), 0.0, 1.0);

@@ -1,4 +1,4 @@
-#include "model_terms.h"
+#include "model/equations.h"
 
 BMS_VECTORISED int bms_pace_due(bms_pace *restrict pace, const bms_tick *restrict tick,
                                 const bms_readings *restrict readings, double interval_s, bms_span *restrict span,

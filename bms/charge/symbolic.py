@@ -1,4 +1,4 @@
-"""The model of kernels/model.c as differential equations in CasADi, for a current that only charges."""
+"""The model of kernels/model/model.c as differential equations in CasADi, for a current that only charges."""
 
 from collections.abc import Callable
 from typing import Any

@@ -99,10 +99,10 @@ class Estimator:
         self._voltages_v, self._temperatures_c, self._currents_a = inputs = np.empty((3, self._count))
         self._inputs = ffi.new("bms_inputs *")
         self._inputs.voltages_v, self._inputs.temperatures_c, self._inputs.voltage_currents_a = map(doubles, inputs)
-        self._side = Structs("bms_side", self._count) if estimator in SIDE_METHODS else None
+        self._side = Structs("bms_side_reaction", self._count) if estimator in SIDE_METHODS else None
         if self._side:
-            self._setup.array["side"] = side_setup(self.cell, estimator, accuracy).array
-            self._pack.side = self._side.c
+            self._setup.array["side_reaction"] = side_setup(self.cell, estimator, accuracy).array
+            self._pack.side_reaction = self._side.c
         self.faults = FaultStore(self._pack, self._count)
         lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
         self.health = HealthMonitor(self._pack, self._setup, self._blocks)

@@ -23,7 +23,7 @@ CONSTANTS: dict[str, Any] = {
     "drain_share": 0.15,  # of the offset's error, that flows unseen within a board's dead band
     "count_noise_per_root_cycle": 0.005,  # SOC; ripple, rounding and the balancer's losses
     "fade_per_root_cycle": 0.001,  # of the capacity
-    "fade_per_root_day": 0.0005,
+    "fade_per_root_day": 0.0005,  # likewise, for calendar ageing
     # The voltage's errors, beside those of the cell file.
     "curve_drift_per_root_cycle": 0.05,  # of each lasting error
     "loop_error": 0.3,  # of the hysteresis' height, lasting
@@ -37,9 +37,9 @@ CONSTANTS: dict[str, Any] = {
     "frost_shift_per_k": 0.004,  # SOC; below 0 °C a cell seems empty sooner
     "lead_noise": 0.5,  # of the particle surfaces' lead, likewise
     # Readings are averaged into one observation until one of these has passed.
-    "observe_throughput": 0.03,
-    "observe_change_v": 0.03,
-    "observe_time_s": 4 * 3600.0,
+    "observe_throughput": 0.03,  # closer observations repeat the curve's error
+    "observe_change_v": 0.03,  # so that a steep end is not averaged away
+    "observe_time_s": 4 * 3600.0,  # so that a pack at rest is still checked
     "shallow_soc": 0.8,  # above it the voltage says nothing of the capacity
     "fresh_full_s": 3 * DAY_S,  # and this long after a full charge,
     "deep_soc": 0.3,  # nor does it above this
@@ -51,26 +51,51 @@ CONSTANTS: dict[str, Any] = {
     "found_error": 0.045,  # and it ends when it is this sure
     "uncounted_odds": 0.03,  # that charge has moved unseen since the last full charge
     "blind_error_per_s": 0.02 / DAY_S,  # SOC; the least error, while neither end of the curve is seen
-    "most_blind_error": 0.15,
+    "most_blind_error": 0.15,  # SOC; about the width of one step of the curve
     # The knee at full. The room that is left falls exponentially with the height above the plateau.
     "knee_height_v": 0.03,  # from which it is a knee
     "knee_rise_v": 0.02,  # and by which it must have risen
     "knee_rise_throughput": 0.05,  # within this
-    "knee_hold_s": 20.0,
+    "knee_hold_s": 20.0,  # so that a surge of current is no knee
     "knee_tail_c": 0.01,  # the charge has ended below this C-rate
     "knee_longest_s": 7200.0,  # or after this long in the knee
     "knee_width": 0.05,  # SOC; the room at the plateau's end
-    "knee_scale_v": 0.055,
+    "knee_scale_v": 0.055,  # over which the room falls by a factor of e
     "knee_drop_error": 0.15,  # of the drop, however well that has been learnt
     "knee_error_share": 0.8,  # of the room
     "knee_least_error": 0.004,  # SOC
     "knee_staleness_per_s": 0.002 / 3600,  # SOC; so that a pack on float is found full again every few hours
     # Between cells.
-    "imbalance_error": 0.01,  # SOC
-    "imbalance_per_root_day": 0.003,
-    "capacity_spread": 0.02,
-    "channel_error_v": 0.005,
+    "imbalance_error": 0.01,  # SOC; at full, where a balancer works
+    "imbalance_per_root_day": 0.003,  # SOC; process noise, for self-discharge and the balancer
+    "capacity_spread": 0.02,  # of the capacity; matched cells differ by this
+    "channel_error_v": 0.005,  # a board's channels are offset from each other
     "resistance_spread": 0.15,  # of the drop; it includes the busbars
+    # Readings.
+    "recent_s": 45.0,  # a cell's reading serves for this long, since slow boards send one in 36 s
+    "smoothing_s": 60.0,  # of the voltage whose change ends an average, and the most that one reading stands for
+    "start_load_s": 600.0,  # for which the load before a start shows in the voltage
+    "drop_soc": (0.1, 0.9),  # the drop is taken from within this range, since the SOC may be wrong
+    "tail_degrees": 6.0,  # of Student's distribution, so that one odd average cannot move the count far
+    # Hypotheses.
+    "most_overrun": 1.3,  # SOC; up to which a count may run on, so that a full charge shows its whole error
+    "scale_limits": (0.75, 3.0),  # the file's capacity over the present one; no usable cell is beyond them
+    "search_overlap": 0.55,  # of the searchers' spacing, so that together they make a flat prior
+    "revival_factor": 10.0,  # on `least_odds`, so that a hypothesis which starts again is not dropped at once
+    # Recognising the knee.
+    "knee_smoothing_s": 10.0,  # of the highest cell's voltage, against noise
+    "knee_progress": 0.7,  # a charge counts anew once the room has shrunk to this share
+    "knee_full_height": 0.3,  # of `knee_height_v`; above it the pack is still as a charge left it
+    "knee_plain_height": 2.0,  # of the same; so high a cell needs no rise, as on a start
+    "knee_expected_errors": 3.0,  # standard deviations; a count further from full asks for stronger evidence,
+    "knee_surprise_factor": 4.0,  # by this factor on the drop's error
+    "knee_noise_scales": 3.0,  # of `knee_scale_v`; how high a full cell may read without contradicting the curve
+    # Reading a cell's imbalance off the curve.
+    "imbalance_shape_error": 0.3,  # of the difference, since the curve's shape is uncertain
+    "imbalance_level_errors": 2.0,  # of the curve's level; its slope is taken over this much
+    "imbalance_knee_share": 0.5,  # of the room's error; the rest is common to all cells
+    "imbalance_gate": 3.0,  # standard deviations; a cell further off has gained or lost charge
+    "far_below_errors": 6.0,  # standard deviations; a cell this far below the top plateau has left it
 }
 SENSOR_GRADES = np.array([0.35, 2.2, 8.0])  # each one's offset, over that which the sensor states
 LARGEST_OFFSET = 2.5  # standard deviations of the worst grade

@@ -16,8 +16,8 @@ from bms.native import Structs, doubles, dtype_of, lib
 from hal.errors import InputError
 
 SIDE_METHODS = {"rcsi": lib.BMS_RCSI, "rcsi-film": lib.BMS_RCSI_FILM, "two-step": lib.BMS_TWO_STEP}
-SIDE_COLUMNS: tuple[str, ...] = dtype_of("bms_side_result").names or ()
-MARKS = ("not estimated", "not observable", "observable")  # by `bms_side_mark`
+SIDE_COLUMNS: tuple[str, ...] = dtype_of("bms_side_reaction_result").names or ()
+MARKS = ("not estimated", "not observable", "observable")  # by `bms_side_reaction_mark`
 ACCURACY_RANGES = {
     "noise_v": (1e-7, 1),
     "model_error_v": (0, 1),
@@ -44,7 +44,7 @@ class Accuracy(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
 
 def side_setup(cell: Cell, method: str, accuracy: Accuracy) -> Structs:
-    setup, reaction = Structs("bms_side_setup"), cell.side_reaction or SideReaction()
+    setup, reaction = Structs("bms_side_reaction_setup"), cell.side_reaction or SideReaction()
     defaults = {
         "noise_v": CONSTANTS["voltage_noise_v"],
         "model_error_v": -1.0,
@@ -91,12 +91,12 @@ class SideReactionPlant:
         offset_a: float = 0.0,
         soc_shift: float = 0.0,
     ) -> NDArray[Any]:
-        """Rows of `bms_side_row`. `capacity`, `lithium` and `resistance` are factors on the cell file's."""
+        """Rows of `bms_side_reaction_row`. `capacity`, `lithium` and `resistance` are factors on the cell file's."""
         cells, model = Simulation(self.cell, soc).cells, self.cell.model
         scale_amounts(model, cells, capacity * lithium, capacity, capacity)
         cells.array["resistance_scale"] = resistance
         dt_s, current_a, surface_c = self._load
-        rows, truth = Structs("bms_side_row", len(dt_s)), [rate_a, soc_shift, film_ohm, 0.0]
+        rows, truth = Structs("bms_side_reaction_row", len(dt_s)), [rate_a, soc_shift, film_ohm, 0.0]
         load = [doubles(column) for column in (dt_s, current_a + offset_a, surface_c)]
-        lib.bms_side_simulate(model.c, self._tuning.c, self.setup.c, cells.c, truth, len(dt_s), *load, rows.c)
+        lib.bms_side_reaction_simulate(model.c, self._tuning.c, self.setup.c, cells.c, truth, len(dt_s), *load, rows.c)
         return rows.array

@@ -16,9 +16,9 @@ KEPT_EVENTS = 10_000
 class FaultStore:
     def __init__(self, pack: Any, cells: int) -> None:
         self._pack = pack
-        self._slots, self._watch = Structs("bms_fault_slot", cells + 1), Structs("bms_cell_watch", cells)
+        self._slots, self._detectors = Structs("bms_fault_slot", cells + 1), Structs("bms_cell_detector", cells)
         self._log = Structs("bms_fault_log")
-        pack.fault_slots, pack.cell_watch, pack.fault_log = self._slots.c, self._watch.c, self._log.c
+        pack.fault_slots, pack.cell_detectors, pack.fault_log = self._slots.c, self._detectors.c, self._log.c
         self._events: deque[FaultEvent] = deque(maxlen=KEPT_EVENTS)
 
     @property
@@ -66,4 +66,4 @@ class FaultStore:
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The kernels' memory, by its names in a snapshot."""
-        return {"faults": self._slots.array, "watch": self._watch.array}
+        return {"faults": self._slots.array, "detectors": self._detectors.array}

@@ -29,7 +29,7 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         "profile_a": profile_a.tolist(),
         "rise_time_s": limits.rise_time_s,
         "linear": limits.governor == "linear",
-        "watched": limits.expect_obeyed,
+        "expect_obeyed": limits.expect_obeyed,
     }
 
     def over_current_a(rated_a: float | None) -> tuple[float, float]:

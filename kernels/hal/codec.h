@@ -29,7 +29,7 @@ typedef struct {
     const hal_condition *conditions;
 } hal_channel;
 
-/* As `Run` in hal/can_layout.py. */
+/* As `Run` in hal/can/layout.py. */
 typedef struct {
     int quantity, limit;
     hal_field index;

@@ -13,7 +13,7 @@ from bms.native import Structs, ffi, lib
 LANES = lib.BMS_LANES
 # A cool cell in mid-discharge, so that no term is 0 or 1.
 AT_C = 14.0
-MOMENT = {
+OPERATING = {
     "lead_n_ah": 0.06,
     "lead_p_ah": 0.25,
     "lag_a": (3.0, 2.0, 1.2),
@@ -23,8 +23,8 @@ MOMENT = {
     "resistance_factor": 1.4,
     "lagged_v": 0.04,
     "usual_drop_v": 0.07,
-    "weather_error_v": 0.002,
-    "doubt": 1.2,
+    "temperature_error_v": 0.002,
+    "error_factor": 1.2,
     "offset_a": 0.01,
     "recent_a": 0.4,
     "soc": 0.5,
@@ -33,7 +33,7 @@ SPAN = {
     "dt_s": 20.0,
     "charge_ah": 0.02,
     "charge_variance_ah2": 1e-6,
-    "travel": 0.004,
+    "throughput": 0.004,
     "saturation": 0.01,
     "stress_v2s": 0.03,
 }
@@ -41,14 +41,16 @@ cached_tuning = cache(tuning_for)
 
 
 class Tick:
-    """`c` is for the kernels; `tuning`, `span` and `moment` have the same values for a reference."""
+    """`c` is for the kernels; `tuning`, `span` and `operating` have the same values for a reference."""
 
-    def __init__(self, cell, span=SPAN, moment=MOMENT):
+    def __init__(self, cell, span=SPAN, operating=OPERATING):
         self.cell, self.model = cell, cell.model.c
         self.tuning = SimpleNamespace(**cached_tuning(cell))
         self.c_tuning = ffi.new("bms_tuning *", {k: np.asarray(v).tolist() for k, v in cached_tuning(cell).items()})
-        self.c = ffi.new("bms_tick *", {"model": self.model, "tuning": self.c_tuning, "span": span, "moment": moment})
-        self.span, self.moment = self.c.span, self.c.moment
+        self.c = ffi.new(
+            "bms_tick *", {"model": self.model, "tuning": self.c_tuning, "span": span, "operating": operating}
+        )
+        self.span, self.operating = self.c.span, self.c.operating
 
 
 def readings(cell, voltage_v, current_a, at_c=AT_C):

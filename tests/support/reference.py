@@ -57,7 +57,7 @@ def slowdown(j_per_mol, at_c):
 
 def ocp_v(electrode, theta):
     beyond = theta - np.clip(theta, 0, 1)
-    return np.interp(theta, THETA_GRID, _table(electrode)) - defines("model_terms.h").EXHAUSTED_V * beyond
+    return np.interp(theta, THETA_GRID, _table(electrode)) - defines("model/equations.h").EXHAUSTED_V * beyond
 
 
 @cache

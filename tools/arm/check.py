@@ -26,7 +26,13 @@ DRIVES = [
     Drive("generic-lco", 2, "event-fit"),
 ]
 SETTLING_STEPS, COUNTED_STEPS = 120, 60  # the filters reach their slowest pace, then one round of every periodic job
-VECTOR_KERNELS = ["bms_spkf_step", "bms_bank_step", "bms_lithium_step", "bms_resistance_step", "bms_block_step"]
+VECTOR_KERNELS = [
+    "bms_spkf_step",
+    "bms_condition_bank_step",
+    "bms_lithium_step",
+    "bms_resistance_step",
+    "bms_block_step",
+]
 
 
 def difference(found, expected):
@@ -53,7 +59,7 @@ def prepare(scratch, drive):
 
 def check_layouts(scratch):
     """Compiles only if each struct that NumPy maps has this machine's offsets and field sizes."""
-    lines = ['#include "dfn.h"', '#include "pack.h"', "#include <stddef.h>"]
+    lines = ['#include "plant/dfn.h"', '#include "pack.h"', "#include <stddef.h>"]
     for name in ffi.list_types()[0]:
         ctype = ffi.typeof(name)
         if ctype.kind != "struct" or any(field.type.kind == "pointer" for _, field in ctype.fields):

@@ -9,12 +9,12 @@ static bms_shared shared;
 static bms_block blocks[BLOCKS];
 static bms_estimate estimate, estimates[ROWS];
 static bms_cell_estimates cell_estimates[BLOCKS];
-static bms_cell_watch cell_watch[PACK_CELLS];
+static bms_cell_detector cell_detectors[PACK_CELLS];
 static bms_fault_slot fault_slots[1 + PACK_CELLS];
 static bms_fault_log fault_log;
 static bms_window window;
 static bms_window_reading readings[BMS_WINDOW_ROWS * PACK_CELLS];
-static bms_pack pack = {&pack_setup, &shared, blocks,   &estimate, cell_estimates, cell_watch, fault_slots,
+static bms_pack pack = {&pack_setup, &shared, blocks,   &estimate, cell_estimates, cell_detectors, fault_slots,
                         &fault_log,  &window, readings, 0};
 static double dt_s[ROWS], current_a[ROWS], pack_v[ROWS], surface_c[ROWS], voltages_v[ROWS][PACK_CELLS];
 

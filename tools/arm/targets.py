@@ -12,7 +12,8 @@ ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples"
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wconversion", "-Werror"]
 with chdir(ROOT):
-    FLAGS = runpy.run_path("kernels/build.py")["FLAGS"]
+    BUILD = runpy.run_path("kernels/build.py")
+FLAGS, SOURCES = BUILD["FLAGS"], [ROOT / source for source in BUILD["SOURCES"]]
 
 
 class Target(NamedTuple):
@@ -31,8 +32,9 @@ class Target(NamedTuple):
         self.tool("gcc", *FLAGS, *WARNINGS, *self.flags.split(), *includes, *arguments, folder=folder)
 
     def build_kernels(self, scratch):
+        assert len({source.name for source in SOURCES}) == len(SOURCES), "two objects would have one name"
         (scratch / self.name).mkdir()
-        self.compile("-c", *sorted(ROOT.glob("kernels/*.c")), folder=scratch / self.name)
+        self.compile("-c", *SOURCES, folder=scratch / self.name)
 
     def link(self, scratch, folder, source=EXAMPLES / "monitor.c"):
         """`folder` holds pack_setup.h."""

@@ -84,11 +84,11 @@ def settled_s(error: Floats, within: float = 0.01) -> float:
 
 def fixed_slopes(trial: Trial, slopes: Floats, unexplained_v: Floats) -> Floats:
     """The product's filter for the rate and the SOC's error, on sensitivities that it may not revise."""
-    state, means = Structs("bms_side_filter").c, np.empty((len(slopes), 2))
-    lib.bms_side_start_filter(state, [0.05 * trial.cell.capacity_ah, 0.01, 0.0, 0.0])
+    state, means = Structs("bms_side_reaction_filter").c, np.empty((len(slopes), 2))
+    lib.bms_side_reaction_start_filter(state, [0.05 * trial.cell.capacity_ah, 0.01, 0.0, 0.0])
     for row, ((by_rate, by_soc), voltage_v) in enumerate(zip(slopes.tolist(), unexplained_v.tolist(), strict=True)):
         innovation_v = voltage_v - by_rate * state[0].mean[0] - by_soc * state[0].mean[1]
-        lib.bms_side_update(state, [[innovation_v, [by_rate, by_soc], IDEAL["noise_v"] ** 2]])
+        lib.bms_side_reaction_update(state, [[innovation_v, [by_rate, by_soc], IDEAL["noise_v"] ** 2]])
         means[row] = state[0].mean[0], state[0].mean[1]
     return means
 

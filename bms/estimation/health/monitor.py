@@ -46,7 +46,7 @@ class HealthMonitor:
         pack.window = self._window.c
         self._renew_readings()
         self._memory = self._latest = Memory.blank(self._cells)  # without the open window, and with it
-        self._remembered_at = self._latest_at = np.zeros(2)  # the pack's running time and travel, for each
+        self._remembered_at = self._latest_at = np.zeros(2)  # the pack's running time and throughput, for each
         self.history = np.empty((0, len(history.FIELDS)))
         self.deferred = False
         self._job: Future[_Outcome | None] | None = None
@@ -75,11 +75,11 @@ class HealthMonitor:
         # No copy: the kernels only append to an open window, and a closed one leaves its buffer to the fit.
         readings = self._readings.array[: len(rows) * self._cells]
         closed = bool(window.closed)
-        window.due, window.fitted_travel = 0, window.travel
+        window.due, window.fitted_throughput = 0, window.throughput
         if closed:
             self._renew_readings()
             window.row_count = window.closed = 0
-            window.travel = window.fitted_travel = 0.0
+            window.throughput = window.fitted_throughput = 0.0
         if np.ptp(rows["charge_ah"]) < LEAST_SWING * self._setup.c[0].model.fresh.capacity_ah:
             return
         filters = self._blocks.array["soc"]
@@ -87,12 +87,12 @@ class HealthMonitor:
         variance = filters["covariance"][:, _THETA_P_VARIANCE].ravel()[: self._cells]
         online = [Structs("bms_amounts", self._cells) for _ in range(2)]
         lib.bms_pack_online_amounts(self._pack, *(amounts.c for amounts in online))
-        elapsed_s, travel = np.array([shared.time_s, shared.travel]) - self._remembered_at
+        elapsed_s, throughput = np.array([shared.time_s, shared.throughput]) - self._remembered_at
         fit = functools.partial(
             self._try_fit,
             Window(rows, readings, theta_p, np.sqrt(np.maximum(variance, 0.0))),
             self._memory._replace(lasting=self._latest.lasting),
-            (travel / 2, elapsed_s / YEAR_S),
+            (throughput / 2, elapsed_s / YEAR_S),
             [Gaussian(amounts.array["mean"], amounts.array["covariance"]) for amounts in online],
             closed,
         )
@@ -122,7 +122,7 @@ class HealthMonitor:
         # The fit's prior pulls towards a fresh cell, and the stored amounts have been through that once.
         memory.pull[:, AMOUNTS] = weight * value + (value - 1.0) @ np.linalg.inv(WEAR_COVARIANCE)
         memory.lasting[:, AMOUNTS] = value
-        self._latest, self._latest_at = memory, np.array([self._pack.shared.time_s, self._pack.shared.travel])
+        self._latest, self._latest_at = memory, np.array([self._pack.shared.time_s, self._pack.shared.throughput])
 
     def restored(self, points: Sequence[Point]) -> None:
         """After new values have been written into `arrays`."""
@@ -175,7 +175,7 @@ class HealthMonitor:
             return
         shared, estimate = self._pack.shared, self._pack.estimate
         lib.bms_pack_adopt(self._pack, outcome.findings.c, ffi.from_buffer("bms_window_row[]", outcome.last_row))
-        self._latest, self._latest_at = outcome.memory, np.array([shared.time_s, shared.travel])
+        self._latest, self._latest_at = outcome.memory, np.array([shared.time_s, shared.throughput])
         if outcome.closed:
             self._memory, self._remembered_at = self._latest, self._latest_at
         # A pack that is often switched off may never close a window.
@@ -195,4 +195,4 @@ class HealthMonitor:
         estimate = self._pack.estimate
         between = min(TRAVEL_BETWEEN_EARLY_FITS * (1 + estimate.cycles**2), TRAVEL_BETWEEN_FITS)
         window = self._window.c[0]
-        window.travel_between_fits, window.eager = between, estimate.cycles < EAGER_CYCLES
+        window.throughput_between_fits, window.eager = between, estimate.cycles < EAGER_CYCLES

@@ -168,7 +168,7 @@ class _Fit:
         determined = np.sum(1 - variances * self._prior[:, knots, knots], axis=1)
         curve_variance = (np.sum(unknowns[:, CURVE] ** 2, axis=1) + CURVE_VOTES) / (determined + CURVE_VOTES)
         self._prior[:, knots, knots] = 1 / curve_variance[:, None]
-        noise = (normals["cost"] * self._noise + 2) / (np.maximum(normals["votes"] - 4, 0) + 2)
+        noise = (normals["cost"] * self._noise + 2) / (np.maximum(normals["samples"] - 4, 0) + 2)
         self._noise = np.clip(noise, LEAST_NOISE, MOST_NOISE)
 
     def judge_sensor(self, unknowns: Floats, normals: NDArray[Any]) -> None:
@@ -209,7 +209,7 @@ class _Fit:
             doubles(self._noise * moving),
             normals.c,
         )
-        for name in ("cost", "votes", "gradient", "information"):
+        for name in ("cost", "samples", "gradient", "information"):
             normals.array[name] /= ROWS_PER_VOTE
         away, lasting = unknowns - self.prior_mean, unknowns[:, :LASTING]
         gradient, remembered = _times(self._prior, away), _times(memory.information, lasting) - memory.pull
@@ -231,13 +231,13 @@ def _prior_errors(setup: Any, window: Window) -> Floats:
         np.var(charge_ah) + 1e-12
     )
     peak = (np.abs(window.readings["current_a"]).max() / setup.model.fresh.capacity_ah / SLOW_TEST_C) ** 2
-    doubt = rows["moment"]["doubt"].mean()
+    error_factor = rows["operating"]["error_factor"].mean()
     errors[lib.BMS_FIT_OFFSET] = tuning.offset_a * min(peak / (1 + peak) + 3 * unlike_offset, 1.0)
-    errors[lib.BMS_FIT_GAIN] = GAIN_ERROR + GAIN_ERROR_PER_K * np.maximum(-10 - rows["moment"]["warmth_k"], 0).mean()
+    errors[lib.BMS_FIT_GAIN] = GAIN_ERROR + GAIN_ERROR_PER_K * np.maximum(-10 - rows["operating"]["warmth_k"], 0).mean()
     errors[lib.BMS_FIT_OHMIC] = 1.0
-    errors[[lib.BMS_FIT_LAGGED, lib.BMS_FIT_DIFFUSION]] = 3 * doubt * tuning.drop_error
-    errors[[lib.BMS_FIT_HYSTERESIS, lib.BMS_FIT_BRANCH]] = 0.3 * doubt, 0.7
-    errors[lib.BMS_FIT_BIAS] = np.hypot(0.001, 2 * rows["moment"]["weather_error_v"].mean())
+    errors[[lib.BMS_FIT_LAGGED, lib.BMS_FIT_DIFFUSION]] = 3 * error_factor * tuning.drop_error
+    errors[[lib.BMS_FIT_HYSTERESIS, lib.BMS_FIT_BRANCH]] = 0.3 * error_factor, 0.7
+    errors[lib.BMS_FIT_BIAS] = np.hypot(0.001, 2 * rows["operating"]["temperature_error_v"].mean())
     return np.maximum(errors, 1e-9)
 
 

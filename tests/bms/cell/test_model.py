@@ -14,7 +14,7 @@ from bms.cell.file import Hysteresis, Ohmic
 from bms.cell.model import MODELS, CellString, Simulation, held_temperatures_c
 from bms.native import Structs, ffi, lib
 
-MODES = ref.defines("model_terms.h")
+MODES = ref.defines("model/equations.h")
 # The circuits take their slopes over these shares of the window, to either side.
 SLOPE_SPAN = {"ecm": 0.35, "eecm": 0.02}
 

@@ -1,0 +1,117 @@
+/* The tunables of the safety path. The owner's protection levels and each fault's debounce are settings instead, in
+ * `bms_protection`. Errors are standard deviations. */
+#ifndef BMS_THRESHOLDS_H
+#define BMS_THRESHOLDS_H
+
+/* plausibility.c: the current */
+#define LONGEST_PAIR_S 40.0  /* readings further apart make no step; slow boards send one in 36 s */
+#define LEAST_STEP_C 0.1     /* C-rate; a smaller step of current is mostly noise */
+#define REVERSED_STEPS 8.0   /* the count of wrong-way steps that shows a reversed sign; it is held to twice this */
+#define GOOD_STEP_CREDIT 2.0 /* wrong-way steps that one right step cancels */
+#define GOOD_STEPS 24.0      /* the most credit, which is needed since a voltage read late can also go the wrong way */
+#define STEP_V 0.02          /* a jump of every cell at once, which only a change of current makes */
+#define STUCK_STEPS 4.0      /* such jumps, to and fro, under a current that reads the same */
+#define UNMISTAKABLE_V 1.0   /* a leap of current that should move a cell this far never flowed, */
+#define UNANSWERED_SHARE 0.1 /* if it moved by less than this share */
+
+/* plausibility.c: the voltages */
+#define LEAST_V_SHARE 0.5     /* of the lower voltage limit; no cell in service reads less, */
+#define MOST_OVER_V 0.7       /* or more than this above the upper one */
+#define STUCK_DROP_V 0.03     /* a reading that does not follow this much change of load is stuck */
+#define JUMP_V 0.2            /* no cell moves this far against the others between two readings */
+#define JUMP_PER_DROP 2.0     /* times the drop and its recent change, allowed on top since cells are read in turn */
+#define JUMP_MISMATCH 0.3     /* of a jump; within it a neighbour mirrors the jump, or the pack's voltage confirms it */
+#define IN_LINE_SHARE 0.5     /* of JUMP_V; a jump to this near the other cells is a fault's end */
+#define UNREST_S 20.0         /* for which a change of load may still set the readings apart */
+#define EXCESS_GAIN 0.1       /* the share that one step of load has in a cell's excess resistance */
+#define MOST_STEP_EXCESS 10.0 /* cell resistances, so that one glitch cannot make a loose joint */
+#define ALARM_S 10.0          /* a cell's collapse this soon after a leap of temperature belongs to it */
+#define JUST_LOST_STEPS 1.5   /* ticks; a neighbour heard this lately was lost in the same collapse */
+
+/* plausibility.c: the cells' sum against the pack's voltage */
+#define SUM_TOLERANCE 0.005       /* of the pack's voltage, for the two sensors' gains */
+#define LEAST_SUM_TOLERANCE_V 0.3 /* for cables and rounding in a small pack */
+#define SUM_TIME_S 120.0          /* over which the difference is averaged */
+#define LEAST_SUM_STEP_S 0.1      /* so that a reading with no time step still counts */
+#define MOST_SUM_SHARE 0.2        /* of SUM_TIME_S, so that one slow reading cannot set the average */
+#define CALM_V 0.02               /* under a larger change of the drop the two are not of the same time */
+
+/* thermal.c */
+#define LOWEST_C (-50.0)         /* degC; colder is an open thermistor */
+#define HIGHEST_C 99.9           /* degC; some boards send 100 for just below freezing */
+#define HIGHEST_BURNING_C 1000.0 /* degC; the same for a cell that was already hot */
+#define LEAP_K 15.0              /* no sensor on a sound cell moves this far between two readings, */
+#define LEAP_K_PER_S 0.1         /* plus this for the time between them */
+#define REFUSED_LEAP_SHARE                                                                                             \
+    0.2              /* of LEAP_K; waiting earns a refused reading no more, or it would be believed in the end */
+#define WARM_C 35.0  /* degC; below it the whole pack's warming may be the weather's */
+#define HOT_C 55.0   /* degC; below it no rise is a runaway */
+#define EXCESS_K 4.0 /* of rise that load and surroundings do not explain, which is abnormal heating */
+#define SURGE_K 10.0 /* of rise that is a runaway, */
+#define SURGE_K_PER_S (6.0 / 60.0)   /* beyond this rate, which no surroundings reach */
+#define AMBIENT_K_PER_S (0.3 / 60.0) /* how fast the surroundings may warm the pack */
+#define UNEVEN_K_PER_S (0.05 / 60.0) /* and one part of it more than the rest */
+#define HEAT_MARGIN 2.0              /* on the model's heat, since resistance and heat capacity are uncertain */
+#define UNEVEN_HEAT_SHARE 0.15       /* of that heat, by which sound cells differ */
+#define STUCK_K 6.0                  /* a reading that does not follow this much change in the others is stuck */
+
+/* diagnosis.c: the filter on each cell's deviation from the median cell */
+#define LEAST_CELLS 3            /* with fewer, the median cannot tell which is the odd one */
+#define RECENT_S 45.0            /* a reading serves for this long; slow boards send one in 36 s */
+#define CORRELATION_S 900.0      /* differences closer together than this repeat each other's error */
+#define DIFFERENCE_ERROR_V 0.002 /* between two channels of a board */
+#define DROP_ERROR 0.03          /* of the drop, that differs between cells and is no resistance */
+#define UNREST_ERROR 0.1         /* of the drop's recent change, since cells are read in turn */
+#define CURVE_ERROR 0.15         /* of the difference that the curve predicts */
+#define SLOPE_SPAN 0.02          /* SOC either side, to smooth the curve's slope */
+#define LEAST_MEDIAN_SOC 0.1     /* outside these the curve is too steep to compare on */
+#define MOST_MEDIAN_SOC 0.97
+#define LEAST_CELL_SOC 0.08 /* likewise for the cell itself */
+#define MOST_CELL_SOC 0.98
+#define SOC_SPREAD 0.05       /* the priors, wide enough for a neglected pack: SOC, */
+#define CAPACITY_SPREAD 0.06  /* share of the capacity, */
+#define RESISTANCE_SPREAD 0.3 /* share of the drop, */
+#define LEAK_SPREAD 0.005     /* and SOC each hour */
+#define SOC_NOISE 0.001       /* their process noise, in the same units for each root of an hour */
+#define CAPACITY_NOISE 0.001
+#define RESISTANCE_NOISE 0.02
+#define LEAK_NOISE 0.0002
+#define MOST_NOISE_H 100.0 /* a longer gap adds no more, so that a leap of the clock does not wipe the filter */
+
+/* diagnosis.c: the verdicts */
+#define SURE_ERRORS 5.0        /* standard deviations; many cells are judged many times */
+#define LEAST_LEAK 0.002       /* SOC each hour, or C/500; less is not called a short */
+#define LOOSE_SHARE 0.6        /* of the median cell's resistance; sound cells differ by less */
+#define GROSS_SHARE 2.0        /* the same, by the steps alone; a reading taken late explains up to 1 */
+#define IMBALANCE_SHARE 0.05   /* of the capacity, lost to imbalance, that is worth the owner's notice */
+#define DRIFT_V 0.025          /* of the cells' sum against the pack's voltage, beyond a board's noise */
+#define GAIN_MISMATCH 0.005    /* of the pack voltage's change, between the sensors of the cells and of the pack */
+#define DRIFT_MISMATCH 0.4     /* of the sum's drift; a cell whose own is this close explains it */
+#define SETTLED_SUM_S 300.0    /* of averaging, before the sum serves as the reference */
+#define SETTLING_GAIN 0.5      /* the share of each comparison in a cell's deviation until then, to settle in time */
+#define DEVIATION_TIME_S 300.0 /* over which that deviation is averaged afterwards */
+#define DRIFTED_OFFSET_C 0.03  /* C-rate; about twice the worst offset expected of a sound sensor */
+#define ABUSED_PROBABILITY 0.9 /* of a condition, before it is believed */
+
+/* governor.c */
+#define SOLVE_EVERY_S 0.95    /* once a second, even if the ticks jitter */
+#define EASED_EVERY_S 4.95    /* for the limit that the present current eases */
+#define SCAN_ROUND 48         /* solves, within which every cell has had a turn */
+#define RESOLUTION 0.005      /* of the limit, at which the bisection stops */
+#define RESOLUTION_FLOOR 0.05 /* of the rated current, added so that it also stops near zero */
+#define BRACKET 0.01          /* of the last limit, either side; the new one is nearly always within it */
+#define END_SOC 0.03       /* the voltage alone judges the last of the range, or wide bounds would bar a full charge */
+#define LEAST_THETA 0.002  /* of stoichiometry, kept clear of empty and full at a particle's surface */
+#define MOST_DEPLETION 0.9 /* of the electrolyte's salt, so that some is left to carry the current */
+#define LEAST_ANODE_LEFT 0.5  /* of its estimate, so that wide bounds cannot stop a charge */
+#define RESISTANCE_MARGIN 0.5 /* standard deviations; all of it is laid on the anode, which is already cautious */
+#define COLD_TAPER_K 5.0      /* over which the limit derates to zero, so that it does not switch on and off */
+#define SOC_TAPER 0.02        /* SOC; likewise */
+#define IGNORED_SHARE 0.1     /* of the limit, by which a load that obeys it may overshoot, */
+#define IGNORED_C 0.03        /* plus this C-rate for the sensor's offset */
+
+/* derating.c */
+#define RISE_OVERSHOOT 1.02 /* a rising limit aims at this multiple of its goal, so that it arrives */
+#define RECOVERED_SHARE 0.9 /* of its goal; below it the reason given is the recovery */
+
+#endif
