@@ -37,17 +37,16 @@
 #define CALM_V 0.02               /* under a larger change of the drop the two are not of the same time */
 
 /* thermal.c */
-#define LOWEST_C (-50.0)         /* degC; colder is an open thermistor */
-#define HIGHEST_C 99.9           /* degC; some boards send 100 for just below freezing */
-#define HIGHEST_BURNING_C 1000.0 /* degC; the same for a cell that was already hot */
-#define LEAP_K 15.0              /* no sensor on a sound cell moves this far between two readings, */
-#define LEAP_K_PER_S 0.1         /* plus this for the time between them */
-#define REFUSED_LEAP_SHARE                                                                                             \
-    0.2              /* of LEAP_K; waiting earns a refused reading no more, or it would be believed in the end */
-#define WARM_C 35.0  /* degC; below it the whole pack's warming may be the weather's */
-#define HOT_C 55.0   /* degC; below it no rise is a runaway */
-#define EXCESS_K 4.0 /* of rise that load and surroundings do not explain, which is abnormal heating */
-#define SURGE_K 10.0 /* of rise that is a runaway, */
+#define LOWEST_C (-50.0)             /* degC; colder is an open thermistor */
+#define HIGHEST_C 99.9               /* degC; some boards send 100 for just below freezing */
+#define HIGHEST_BURNING_C 1000.0     /* degC; the same for a cell that was already hot */
+#define LEAP_K 15.0                  /* no sensor on a sound cell moves this far between two readings, */
+#define LEAP_K_PER_S 0.1             /* plus this for the time between them */
+#define REFUSED_LEAP_SHARE 0.2       /* of LEAP_K; the most that waiting earns a refused reading */
+#define WARM_C 35.0                  /* degC; below it the whole pack's warming may be the weather's */
+#define HOT_C 55.0                   /* degC; below it no rise is a runaway */
+#define EXCESS_K 4.0                 /* of rise that load and surroundings do not explain, which is abnormal heating */
+#define SURGE_K 10.0                 /* of rise that is a runaway, */
 #define SURGE_K_PER_S (6.0 / 60.0)   /* beyond this rate, which no surroundings reach */
 #define AMBIENT_K_PER_S (0.3 / 60.0) /* how fast the surroundings may warm the pack */
 #define UNEVEN_K_PER_S (0.05 / 60.0) /* and one part of it more than the rest */

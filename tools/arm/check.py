@@ -59,7 +59,7 @@ def prepare(scratch, drive):
 
 def check_layouts(scratch):
     """Compiles only if each struct that NumPy maps has this machine's offsets and field sizes."""
-    lines = ['#include "plant/dfn.h"', '#include "pack.h"', "#include <stddef.h>"]
+    lines = ['#include "plant/dfn.h"', '#include "learnt.h"', "#include <stddef.h>"]
     for name in ffi.list_types()[0]:
         ctype = ffi.typeof(name)
         if ctype.kind != "struct" or any(field.type.kind == "pointer" for _, field in ctype.fields):

@@ -5,8 +5,8 @@
 #define LAMBDA (-5.0)
 #define BOUNDARY_GAIN (0.5 * (3.0 - LAMBDA)) /* (3.22) is printed with x for the 2 */
 #define SPACING (1.0 / BMS_RADII)
-#define BALL                                                                                                           \
-    (1.0 / 3.0 + SPACING * SPACING / 6.0) /* the trapezoid rule's integral of r^2, which the scheme conserves */
+/* the trapezoid rule's integral of r^2, which the scheme conserves */
+#define BALL (1.0 / 3.0 + SPACING * SPACING / 6.0)
 #define BESSEL_TERMS 10
 
 enum { SURFACE = BMS_RADII - 1 };
