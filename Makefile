@@ -34,6 +34,7 @@ lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	for source in $(filter %.c,$(KERNEL_SOURCES)); do \
 		$(CC) -std=c11 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror -Ikernels -c $$source -o /dev/null || exit 1; \
 	done

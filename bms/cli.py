@@ -8,7 +8,6 @@ import os
 import sys
 from collections.abc import Sequence
 
-from bms.process import lean
 from bms.process.terminal import MESSAGES, printable
 from hal.errors import InputError
 
@@ -34,8 +33,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     # BLAS reads this as it loads. Our matrices are small, so more threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if argv and argv[0] == "run":
-        lean.preload()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # The locale may lack ° or a letter of a name.
     args = _parser(argv[:1] if argv and argv[0] in COMMANDS else COMMANDS).parse_args(argv)

@@ -1,5 +1,6 @@
 """The C kernels, and their structs as NumPy arrays."""
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from bms._kernels import ffi, lib
 
-__all__ = ["Floats", "Structs", "doubles", "ffi", "lib"]
+__all__ = ["Floats", "Structs", "doubles", "ffi", "fill", "lib"]
 
 Floats = NDArray[np.float64]
 _SCALARS = {"double": np.float64, "float": np.float32, "uint64_t": np.uint64, "uint16_t": np.uint16}
@@ -19,6 +20,11 @@ _DOUBLES = ffi.typeof("double[]")
 def doubles(values: Floats) -> Any:
     """A C view of a contiguous float64 array."""
     return ffi.from_buffer(_DOUBLES, values)
+
+
+def fill(structs: NDArray[Any], fields: Mapping[str, Any]) -> None:
+    for name, value in fields.items():
+        structs[name] = value
 
 
 @cache

@@ -1,4 +1,4 @@
-"""What the tables of a cell file are made of."""
+"""What the tables of cell and pack files are made of."""
 
 from typing import Annotated
 
@@ -10,5 +10,5 @@ Fraction = Annotated[float, Meta(ge=0, le=1)]
 Activation = Annotated[float, Meta(ge=0, le=200e3)]
 
 
-class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     pass

@@ -41,26 +41,26 @@ class Dfn:
 
 def _compile(cell: Cell, ageing: float) -> Structs:
     compiled = Structs("bms_dfn")
-    dfn, sandwich, side = compiled.array[0], sandwich_of(cell), cell.side_reaction or SideReaction()
+    dfn, stack, side = compiled.array[0], stack_of(cell), cell.side_reaction or SideReaction()
     dfn["model"] = cell.model.array[0]
-    dfn["model"]["ohmic_ohm"], dfn["model"]["lag_ohm"] = _unexplained_ohm(cell, sandwich)
+    dfn["model"]["ohmic_ohm"], dfn["model"]["lag_ohm"] = _unexplained_ohm(cell, stack)
     layers = {
-        lib.BMS_ANODE: sandwich.negative,
-        lib.BMS_CATHODE: sandwich.positive,
-        lib.BMS_SEPARATOR: sandwich.separator,
+        lib.BMS_ANODE: stack.negative,
+        lib.BMS_CATHODE: stack.positive,
+        lib.BMS_SEPARATOR: stack.separator,
     }
     for index, layer in layers.items():
-        per_m = layer.thickness_m / sandwich.area_m2
+        per_m = layer.thickness_m / stack.area_m2
         dfn["layer"][index] = (
-            layer.porosity * layer.thickness_m * sandwich.area_m2,
+            layer.porosity * layer.thickness_m * stack.area_m2,
             per_m / layer.transport_efficiency,
             per_m / getattr(layer, "conductivity_s_per_m", math.inf),
         )
-    dfn["salt_mol_per_m3"], dfn["transference"] = sandwich.salt_mol_per_m3, sandwich.transference
-    dfn["conductivity_s_per_m"] = over_salt(sandwich.conductivity_s_per_m, SALT_GRID)
-    dfn["diffusivity_m2_per_s"] = over_salt(sandwich.diffusivity_m2_per_s, SALT_GRID)
-    dfn["conductivity_k"] = sandwich.conductivity_j_per_mol / GAS_J_PER_MOL_K
-    dfn["diffusivity_k"] = sandwich.diffusion_j_per_mol / GAS_J_PER_MOL_K
+    dfn["salt_mol_per_m3"], dfn["transference"] = stack.salt_mol_per_m3, stack.transference
+    dfn["conductivity_s_per_m"] = over_salt(stack.conductivity_s_per_m, SALT_GRID)
+    dfn["diffusivity_m2_per_s"] = over_salt(stack.diffusivity_m2_per_s, SALT_GRID)
+    dfn["conductivity_k"] = stack.conductivity_j_per_mol / GAS_J_PER_MOL_K
+    dfn["diffusivity_k"] = stack.diffusion_j_per_mol / GAS_J_PER_MOL_K
     dfn["mode_share"], dfn["mode_rate"] = sphere_modes()
     dfn["side_a"], dfn["side_k"] = ageing * side.exchange_c * cell.rated_ah, side.activation_j_per_mol / GAS_J_PER_MOL_K
     dfn["side_v"], dfn["side_transfer"] = side.potential_v, side.transfer
@@ -69,7 +69,7 @@ def _compile(cell: Cell, ageing: float) -> Structs:
     return compiled
 
 
-def sandwich_of(cell: Cell) -> ElectrodeStack:
+def stack_of(cell: Cell) -> ElectrodeStack:
     """A cell with none borrows the LG M50's, made so wide that it resists no more than the cell does."""
     if cell.sandwich:
         return cell.sandwich
@@ -85,11 +85,11 @@ def sandwich_of(cell: Cell) -> ElectrodeStack:
     )
 
 
-def _unexplained_ohm(cell: Cell, sandwich: ElectrodeStack) -> tuple[Floats, Floats]:
+def _unexplained_ohm(cell: Cell, stack: ElectrodeStack) -> tuple[Floats, Floats]:
     """What is left of the file's ohmic resistance and its lags, once the layers' own are taken off."""
     model = cell.model.array[0]
-    ohmic_ohm, lags_ohm = model["ohmic_ohm"] - ohmic_of(sandwich).resistance_ohm[0], model["lag_ohm"].sum(axis=0)
-    left_ohm = lags_ohm - electrolyte_lag_of(sandwich).resistance_ohm[0] + np.minimum(ohmic_ohm, 0.0)
+    ohmic_ohm, lags_ohm = model["ohmic_ohm"] - ohmic_of(stack).resistance_ohm[0], model["lag_ohm"].sum(axis=0)
+    left_ohm = lags_ohm - electrolyte_lag_of(stack).resistance_ohm[0] + np.minimum(ohmic_ohm, 0.0)
     return np.maximum(ohmic_ohm, 0.0), model["lag_ohm"] * np.maximum(left_ohm, 0.0) / np.maximum(lags_ohm, 1e-30)
 
 

@@ -7,7 +7,7 @@ from msgspec import Meta
 from numpy.typing import ArrayLike
 
 from bms.native import Floats, lib
-from bms.toml_table import Activation, Fraction, Positive, Section
+from bms.toml_table import Activation, Fraction, Positive, Table
 
 SALT_GRID = np.linspace(0.0, lib.BMS_SALT_SPAN, lib.BMS_SALT_POINTS)  # over the initial concentration
 
@@ -15,7 +15,7 @@ Share = Annotated[float, Meta(ge=1e-4, le=1)]
 OverSalt = Annotated[tuple[Annotated[float, Meta(ge=0, le=1e3)], ...], Meta(min_length=1)]
 
 
-class Layer(Section, frozen=True, kw_only=True):
+class Layer(Table, frozen=True, kw_only=True):
     thickness_m: Annotated[float, Meta(ge=1e-8, le=1e-2)]
     porosity: Share
     transport_efficiency: Share
@@ -25,7 +25,7 @@ class ActiveLayer(Layer, frozen=True, kw_only=True):
     conductivity_s_per_m: Positive
 
 
-class ElectrodeStack(Section, frozen=True, kw_only=True):
+class ElectrodeStack(Table, frozen=True, kw_only=True):
     """The layers between two current collectors, and the electrolyte in them at 25 °C."""
 
     area_m2: Positive
@@ -45,7 +45,7 @@ class ElectrodeStack(Section, frozen=True, kw_only=True):
                 raise ValueError(f"`{key}` falls below {least:g} where there is salt; raise it")
 
 
-class SideReaction(Section, frozen=True, kw_only=True):
+class SideReaction(Table, frozen=True, kw_only=True):
     """Tafel kinetics on the anode (Arora et al. 1999). The defaults take 2 % a year at half charge and 25 °C."""
 
     exchange_c: Annotated[float, Meta(ge=0, le=1)] = 1.2e-8

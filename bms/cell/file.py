@@ -16,7 +16,7 @@ from bms import toml_file
 from bms.cell.electrode_stack import ElectrodeStack, SideReaction
 from bms.constants import GAS_J_PER_MOL_K
 from bms.native import Floats, Structs, ffi, lib
-from bms.toml_table import Activation, Fraction, Positive, Section
+from bms.toml_table import Activation, Fraction, Positive, Table
 from hal.errors import InputError
 
 VERSION = 1
@@ -30,7 +30,7 @@ Celsius = Annotated[float, Meta(ge=-50, le=100)]
 OverSoc = Annotated[tuple[Annotated[float, Meta(ge=0, le=1e4)], ...], Meta(min_length=1)]
 
 
-class Electrode(Section, frozen=True, kw_only=True):
+class Electrode(Table, frozen=True, kw_only=True):
     capacity_ah: Positive
     diffusion_time_s: Positive
     diffusion_j_per_mol: Activation = 0.0
@@ -48,7 +48,7 @@ class Electrode(Section, frozen=True, kw_only=True):
         return np.interp(np.asarray(theta), self.stoichiometry, self.ocp_v)
 
 
-class Ohmic(Section, frozen=True, kw_only=True):
+class Ohmic(Table, frozen=True, kw_only=True):
     resistance_ohm: OverSoc
     activation_j_per_mol: Activation = 0.0
 
@@ -57,7 +57,7 @@ class Lag(Ohmic, frozen=True, kw_only=True):
     time_s: Positive
 
 
-class Hysteresis(Section, frozen=True, kw_only=True):
+class Hysteresis(Table, frozen=True, kw_only=True):
     voltage_v: OverSoc = (0.0,)
     activation_j_per_mol: Activation = 0.0
     quick_share: Fraction = 0.3
@@ -65,14 +65,14 @@ class Hysteresis(Section, frozen=True, kw_only=True):
     slow_width: Positive = 0.12
 
 
-class Thermal(Section, frozen=True, kw_only=True):
+class Thermal(Table, frozen=True, kw_only=True):
     core_j_per_k: Positive
     surface_j_per_k: Positive
     core_k_per_w: Positive
     ambient_k_per_w: Positive
 
 
-class Stress(Section, frozen=True, kw_only=True):
+class Stress(Table, frozen=True, kw_only=True):
     """What the current limits need to know of the inside. The defaults are cautious, for a cell never taken apart."""
 
     anode_share: Annotated[float, Meta(ge=0, le=2)] = 0.62
@@ -82,7 +82,7 @@ class Stress(Section, frozen=True, kw_only=True):
     salt_time_s: Positive = 30.0
 
 
-class ModelError(Section, frozen=True, kw_only=True):
+class ModelError(Table, frozen=True, kw_only=True):
     """How wrong the rest of the file may be, as standard deviations. It tunes the filters."""
 
     ocv_v: OverSoc = (0.015,)
@@ -95,7 +95,7 @@ class ModelError(Section, frozen=True, kw_only=True):
     to_c: Celsius = 30.0
 
 
-class Condition(Section, frozen=True, kw_only=True):
+class Condition(Table, frozen=True, kw_only=True):
     """Ratios on the cell's own diffusivities and rate constants."""
 
     name: Annotated[str, Meta(pattern=r"^[a-z][a-z0-9_]{0,23}$")]
@@ -118,7 +118,7 @@ STANDARD_CONDITIONS = (
 )
 
 
-class Cell(Section, frozen=True, kw_only=True, dict=True):
+class Cell(Table, frozen=True, kw_only=True, dict=True):
     """One cell, or a group in parallel. Immutable."""
 
     version: Literal[1]
@@ -140,7 +140,7 @@ class Cell(Section, frozen=True, kw_only=True, dict=True):
     error: ModelError = ModelError()
     condition: tuple[Condition, ...] = ()
     side_reaction: SideReaction | None = None
-    sandwich: ElectrodeStack | None = None
+    sandwich: ElectrodeStack | None = None  # named after its table in the file
     negative: Electrode
     positive: Electrode
 

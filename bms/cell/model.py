@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms.cell.dfn import ENDINGS, Dfn
+from bms.cell.dfn import ENDINGS, MOST_AGEING, Dfn
 from bms.cell.file import STANDARD_CONDITIONS, Cell, Condition
 from bms.constants import HIGHEST_C, LOWEST_C
 from bms.native import Floats, Structs, doubles, ffi, lib
@@ -13,6 +13,11 @@ from hal.errors import InputError
 
 MODELS = ("ecm", "eecm", "spm", "spme")  # settings of the one model
 DFN = "dfn"
+
+
+def can_age(setting: str, ageing: float | None) -> bool:
+    """Whether a user's factor on the side reaction, if one is given, is in range and for the DFN."""
+    return ageing is None or (setting == DFN and 0 <= ageing <= MOST_AGEING)
 
 
 def compile_model(cell: Cell, setting: str = "spme") -> Structs:

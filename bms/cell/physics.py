@@ -43,23 +43,23 @@ class Particles:
         )
 
 
-def ohmic_of(sandwich: ElectrodeStack) -> Ohmic:
+def ohmic_of(stack: ElectrodeStack) -> Ohmic:
     """With the reaction spread evenly, current crosses a third of each electrode on average."""
-    electrodes = (sandwich.negative, sandwich.positive)
-    path_m = sandwich.separator.thickness_m / sandwich.separator.transport_efficiency
+    electrodes = (stack.negative, stack.positive)
+    path_m = stack.separator.thickness_m / stack.separator.transport_efficiency
     path_m += sum(layer.thickness_m / (3 * layer.transport_efficiency) for layer in electrodes)
-    liquid_ohm_m2 = path_m / float(over_salt(sandwich.conductivity_s_per_m))
+    liquid_ohm_m2 = path_m / float(over_salt(stack.conductivity_s_per_m))
     solid_ohm_m2 = sum(layer.thickness_m / (3 * layer.conductivity_s_per_m) for layer in electrodes)
     total_ohm_m2 = liquid_ohm_m2 + solid_ohm_m2
     return Ohmic(
-        resistance_ohm=(total_ohm_m2 / sandwich.area_m2,),
-        activation_j_per_mol=sandwich.conductivity_j_per_mol * liquid_ohm_m2 / total_ohm_m2,
+        resistance_ohm=(total_ohm_m2 / stack.area_m2,),
+        activation_j_per_mol=stack.conductivity_j_per_mol * liquid_ohm_m2 / total_ohm_m2,
     )
 
 
-def _steady_salt(sandwich: ElectrodeStack) -> tuple[Floats, Floats, Floats]:
+def _steady_salt(stack: ElectrodeStack) -> tuple[Floats, Floats, Floats]:
     """For each thin slice of the layers: its liquid, its share of the reaction, and its salt for a unit flux."""
-    layers = (sandwich.negative, sandwich.separator, sandwich.positive)
+    layers = (stack.negative, stack.separator, stack.positive)
     width_m, porosity, efficiency, source = (
         np.repeat(values, _VOLUMES_PER_LAYER)
         for values in (
@@ -69,34 +69,34 @@ def _steady_salt(sandwich: ElectrodeStack) -> tuple[Floats, Floats, Floats]:
             [1 / _VOLUMES_PER_LAYER, 0.0, -1 / _VOLUMES_PER_LAYER],
         )
     )
-    half_s_per_m = width_m / (2 * efficiency * over_salt(sandwich.diffusivity_m2_per_s))
+    half_s_per_m = width_m / (2 * efficiency * over_salt(stack.diffusivity_m2_per_s))
     profile = -np.concatenate([[0.0], np.cumsum(np.cumsum(source)[:-1] * (half_s_per_m[:-1] + half_s_per_m[1:]))])
     liquid_m = porosity * width_m
     profile -= np.average(profile, weights=liquid_m)
     return liquid_m, source, profile
 
 
-def _salt_flux_per_a(sandwich: ElectrodeStack) -> float:
+def _salt_flux_per_a(stack: ElectrodeStack) -> float:
     """Over the initial concentration."""
-    return (1 - sandwich.transference) / (FARADAY_C_PER_MOL * sandwich.area_m2 * sandwich.salt_mol_per_m3)
+    return (1 - stack.transference) / (FARADAY_C_PER_MOL * stack.area_m2 * stack.salt_mol_per_m3)
 
 
-def electrolyte_lag_of(sandwich: ElectrodeStack) -> Lag:
+def electrolyte_lag_of(stack: ElectrodeStack) -> Lag:
     """One lag with the steady gain and the mean delay of linear salt diffusion across the layers."""
-    liquid_m, source, profile = _steady_salt(sandwich)
+    liquid_m, source, profile = _steady_salt(stack)
     difference = float(source @ profile)
-    volts = 2 * (1 - sandwich.transference) * GAS_J_PER_MOL_K * REFERENCE_K / FARADAY_C_PER_MOL
+    volts = 2 * (1 - stack.transference) * GAS_J_PER_MOL_K * REFERENCE_K / FARADAY_C_PER_MOL
     return Lag(
         time_s=float(liquid_m @ profile**2) / difference,
-        resistance_ohm=(volts * _salt_flux_per_a(sandwich) * difference,),
-        activation_j_per_mol=sandwich.diffusion_j_per_mol,
+        resistance_ohm=(volts * _salt_flux_per_a(stack) * difference,),
+        activation_j_per_mol=stack.diffusion_j_per_mol,
     )
 
 
-def stress_of(sandwich: ElectrodeStack, rated_ah: float) -> Stress:
+def stress_of(stack: ElectrodeStack, rated_ah: float) -> Stress:
     """With the least steady current, in either direction, that empties a slice of its salt."""
-    depletion_a = 1 / (_salt_flux_per_a(sandwich) * float(np.abs(_steady_salt(sandwich)[2]).max()))
-    return Stress(depletion_c=depletion_a / rated_ah, salt_time_s=electrolyte_lag_of(sandwich).time_s)
+    depletion_a = 1 / (_salt_flux_per_a(stack) * float(np.abs(_steady_salt(stack)[2]).max()))
+    return Stress(depletion_c=depletion_a / rated_ah, salt_time_s=electrolyte_lag_of(stack).time_s)
 
 
 def with_heat_capacity(thermal: Thermal, j_per_k: float) -> Thermal:

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from bms.cell.file import Cell
+from bms.cell.initial_soc import initial_soc
 from bms.cell.load import load_cell
 from bms.cell.model import held_temperatures_c
 from bms.commands.shared.run_flags import accuracy_of, add_accuracy_arguments, number_in
 from bms.commands.shared.table_flags import add_table_arguments, read_blocks, table_options
-from bms.commands.simulate import first_soc
 from bms.constants import LARGEST_C_RATE
 from bms.estimation.error_bounds import UNITS, Bound, Knowable, cell_bounds
 from bms.estimation.side_reactions import MARKS, SideReactionPlant
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"{args.log}: has more than the limit of {MOST_ROWS:,} rows; give a part of it")
     if not blocks:
         raise InputError(f"{args.log}: holds no readings; give a log with time and current")
-    soc0 = first_soc(cell, blocks[0]) if args.soc0 is None else args.soc0
+    soc0 = initial_soc(cell, blocks[0]) if args.soc0 is None else args.soc0
     report = {name: _as_dict(name, found) for name, found in _bounds(args, cell, blocks, soc0).items()}
     print(json.dumps({"rows": rows, "soc0": soc0, **report}, indent=2) if args.json else _text(rows, soc0, report))
     return 0

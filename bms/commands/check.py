@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     pack = load_pack(args.pack, args.dbc)
-    pack.recipe().build()
+    pack.estimator_spec().build()
     if problems := list(access_problems(pack)):
         raise InputError(f"{pack.path}: " + "\n".join(problems))
     broker_problem = _broker_problem(pack)

@@ -29,7 +29,6 @@ from bms.pack.file import DEFAULT_PACK
 from bms.pack.inverter_settings import DIALECTS
 from bms.plant.closed_loop import LimitFeed
 from bms.process.clock_watch import ClockWatch
-from bms.process.heap import share_one_heap
 from bms.process.realtime import ask_for_punctuality
 from bms.process.systemd import Notifier
 from bms.process.terminal import STDOUT
@@ -57,7 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    share_one_heap()
     rotates = bool(args.record) and os.path.isdir(args.record)
     if (args.record_budget or args.record_keep) and not rotates:
         raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
@@ -66,11 +64,11 @@ def run(args: argparse.Namespace) -> int:
     output.can = args.can or output.can
     output.inverter = args.inverter or output.inverter
     refuse_overwrite(args.out, [args.record, *(StateStore(args.state).files() if args.state else ()), *pack.files()])
-    recipe = with_estimator_flags(pack.recipe(), args)
+    spec = with_estimator_flags(pack.estimator_spec(), args)
     viewed = not args.quiet and args.out != "-"
     screen = viewed and os.isatty(STDOUT) and os.getenv("TERM") != "dumb"
     # Lines on the same terminal would tear the screen, which shows the faults itself.
-    live = Live(recipe, announce=not (screen and os.isatty(_STDERR)))
+    live = Live(spec, announce=not (screen and os.isatty(_STDERR)))
     clock = MonotonicClock(args.speed)
     consumers: list[Consumer] = []
     with StopSignals() as stack:
@@ -90,9 +88,9 @@ def run(args: argparse.Namespace) -> int:
         for follower in devices.followers:
             add(LimitFeed(follower, clock))
         if pack.web or pack.mqtt:
-            from bms.outputs.network.setup import start_live
+            from bms.outputs.network.setup import start_network
 
-            consumers += start_live(pack, devices.statuses, args.speed, stack)
+            consumers += start_network(pack, devices.statuses, args.speed, stack)
         if viewed:
             # A run that others listen to outlives its viewer; one that only shows ends with it.
             serves = (
@@ -110,9 +108,9 @@ def run(args: argparse.Namespace) -> int:
             add(RowWriter(args.out, out_columns(estimator)))
         if rotates:
             sizes_mb = args.record_budget or DAILY_BUDGET_MB, args.record_keep or KEPT_MB
-            add(RotatingRecorder(Path(args.record), recipe, estimator, *sizes_mb))
+            add(RotatingRecorder(Path(args.record), spec, estimator, *sizes_mb))
         elif args.record:
-            add(Recorder(args.record, recipe, estimator))
+            add(Recorder(args.record, spec, estimator))
         add(ClockWatch(pack.period_s / args.speed))
         if os.getenv("NOTIFY_SOCKET"):
             add(Notifier(os.environ))

@@ -5,23 +5,21 @@ example:
 """
 
 import argparse
-import bisect
 import logging
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.cell.dfn import ENDINGS, MOST_AGEING, OVERRUN_V
-from bms.cell.file import Cell
+from bms.cell.dfn import ENDINGS, MOST_AGEING
+from bms.cell.initial_soc import initial_soc
 from bms.cell.load import load_cell
-from bms.cell.model import DFN, MODELS, Simulation, held_temperatures_c
+from bms.cell.model import DFN, MODELS, Simulation, can_age, held_temperatures_c
 from bms.commands.shared.run_flags import refuse_overwrite
 from bms.commands.shared.table_flags import add_table_arguments, read_blocks, table_options
-from bms.constants import LARGEST_C_RATE
 from bms.native import Floats, lib
 from hal.errors import InputError
-from hal.logs.table import Block, TableWriter, open_table
+from hal.logs.table import TableWriter, open_table
 
 COLUMNS = ("time_s", "current_a", "voltage_v", "temperature_c", "soc")
 DFN_COLUMNS = ("anode_v", "ended")
@@ -43,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     cell = load_cell(args.cell, args.capacity)
     if args.soc0 is not None and not 0 <= args.soc0 <= 1:
         raise InputError(f"--soc0: {args.soc0:g} is out of range; give a fraction from 0 to 1")
-    if args.ageing is not None and not (args.model == DFN and 0 <= args.ageing <= MOST_AGEING):
+    if not can_age(args.model, args.ageing):
         raise InputError(f"--ageing: takes 0 to {MOST_AGEING:g}, and needs --model dfn")
     refuse_overwrite(str(args.out), [args.log, args.cell])
     table = open_table(args.log, table_options(args), need_voltage=False)
@@ -53,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     with TableWriter(args.out, columns) as out:
         for block in read_blocks(table):
             if simulation is None:
-                soc0 = first_soc(cell, block) if args.soc0 is None else args.soc0
+                soc0 = initial_soc(cell, block) if args.soc0 is None else args.soc0
                 simulation, last_s = Simulation(cell, soc0, args.model, ageing=ageing), block.time_s[0]
             dt_s = np.diff(block.time_s, prepend=last_s)
             # As in the estimator, a gap or a missing current moves no charge.
@@ -87,20 +85,3 @@ def _warning(time_s: Floats, rows: dict[str, NDArray]) -> str | None:
             "check --soc0"
         )
     return None
-
-
-def first_soc(cell: Cell, block: Block) -> float:
-    """From which the rested model meets the first reading that a cell can give; with none, full."""
-    possible = (block.voltage_v >= cell.v_min - OVERRUN_V) & (block.voltage_v <= cell.v_max + OVERRUN_V)
-    known = np.abs(block.current_a) <= LARGEST_C_RATE * cell.capacity_ah
-    if not (usable := possible & known).any():
-        return 1.0
-    row = usable.argmax()
-    load = block.current_a[row], held_temperatures_c(block.temperature_c, None)[row]
-    socs = np.linspace(0.0, 1.0, 10_001)
-    below = bisect.bisect(
-        socs, block.voltage_v[row], key=lambda soc: Simulation(cell, soc).run(np.zeros(1), *load)[0][0]
-    )
-    dt_s = np.diff(block.time_s, prepend=block.time_s[0])
-    taken_as = np.sum((block.current_a * dt_s)[: row + 1], where=(known & (dt_s <= lib.BMS_GAP_S))[: row + 1])
-    return float(np.clip(socs[max(below - 1, 0)] + taken_as / (3600 * cell.capacity_ah), 0.0, 1.0))

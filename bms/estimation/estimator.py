@@ -20,7 +20,7 @@ from bms.estimation.plateau import plateau_tuning
 from bms.estimation.side_reactions import SIDE_COLUMNS, SIDE_METHODS, Accuracy, side_setup
 from bms.estimation.state import cache, carry_over, learnt, snapshot, version_1
 from bms.estimation.tuning import tuning_for
-from bms.native import Floats, Structs, doubles, ffi, lib
+from bms.native import Floats, Structs, doubles, ffi, fill, lib
 from bms.safety.fault_store import FaultStore
 from bms.safety.limits import Limits
 from bms.safety.protection import Protection
@@ -266,10 +266,8 @@ class Estimator:
 def _setup(cell: Cell, accuracy: Accuracy, method: int, cells: int, cells_per_reading: int) -> Structs:
     setup = Structs("bms_setup")
     setup.array["model"] = cell.model.array
-    for name, value in tuning_for(cell, accuracy.current_error_a).items():
-        setup.array["tuning"][name] = value
-    for name, setting in plateau_tuning(cell, accuracy.current_error_a, accuracy.current_gain_error).items():
-        setup.array["plateau"][name] = setting
+    fill(setup.array["tuning"], tuning_for(cell, accuracy.current_error_a))
+    fill(setup.array["plateau"], plateau_tuning(cell, accuracy.current_error_a, accuracy.current_gain_error))
     c_setup = setup.c[0]
     c_setup.method, c_setup.cells, c_setup.cells_per_reading = method, cells, cells_per_reading
     c_setup.conditions.count = len(cell.conditions)

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy import median
 
 from bms.cell.file import Cell
 from bms.native import Floats, lib
-from hal.median import median
 
 DAY_S = 86400.0
 FLAT_RISE_V = 0.12  # a curve that rises less from 40 to 90 % is a plateau

@@ -12,7 +12,7 @@ from bms.cell.file import Cell
 from bms.cell.model import Simulation, scale_amounts
 from bms.constants import GAS_J_PER_MOL_K, GAS_OVER_FARADAY_V_PER_K, REFERENCE_K
 from bms.estimation.tuning import CONSTANTS, RATES, tuning_for
-from bms.native import Structs, doubles, dtype_of, lib
+from bms.native import Structs, doubles, dtype_of, fill, lib
 from hal.errors import InputError
 
 SIDE_METHODS = {"rcsi": lib.BMS_RCSI, "rcsi-film": lib.BMS_RCSI_FILM, "two-step": lib.BMS_TWO_STEP}
@@ -76,8 +76,7 @@ class SideReactionPlant:
         self.cell, self.setup = cell, side_setup(cell, "rcsi", accuracy or Accuracy())
         self._load = [np.array(column, dtype=float) for column in np.broadcast_arrays(dt_s, current_a, surface_c)]
         self._tuning = Structs("bms_tuning")
-        for name, value in tuning_for(cell).items():
-            self._tuning.array[name] = value
+        fill(self._tuning.array, tuning_for(cell))
 
     def run(
         self,

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numpy import median
 
 from bms.cell.file import SOC_GRID, Cell
 from bms.cell.model import Simulation
 from bms.constants import HIGHEST_C, LOWEST_C, Z_95
 from bms.native import Floats, lib
-from hal.median import median
 
 DAY_S = 86400.0
 TEMPERATURE_GRID_C = np.linspace(LOWEST_C, HIGHEST_C, lib.BMS_TEMPERATURE_POINTS)

@@ -23,7 +23,7 @@ LOADED_SOC_REACH = 0.8  # a fault's drop under load can look like most of the ch
 LOADED_C = 0.05  # a segment that starts with less is taken to have rested
 EARLIER_LOAD_S = 20.0  # how long a load has been on at the start, within the ratios' factor of 50
 JUDGED_ROWS = 4000
-VOTES = 30.0  # model error is so correlated that a log is worth about this many readings
+EFFECTIVE_READINGS = 30.0  # model error is so correlated that a log is worth about this many readings
 LEAST_ERROR_V = 0.002
 PRIOR_ERROR = 2.0  # of each logarithm, so that a ratio with no effect stays at 1
 PINNED_FACTOR = 2.0  # the widest 95 % bound of a ratio that counts as found
@@ -86,7 +86,9 @@ class _Problem:
         """Large errors count in a line, so that spikes and the collapse at empty do not pull the rest."""
         scaled = self.errors_v(values) / error_v
         softened = scaled * np.sqrt(2 / (1 + np.hypot(1, scaled / 2)))
-        return np.concatenate([softened * self._roots * np.sqrt(VOTES * len(self.segments)), values / PRIOR_ERROR])
+        return np.concatenate(
+            [softened * self._roots * np.sqrt(EFFECTIVE_READINGS * len(self.segments)), values / PRIOR_ERROR]
+        )
 
     def cost(self, values: Floats, error_v: float = LEAST_ERROR_V) -> float:
         return float(np.sum(self.residuals(values, error_v) ** 2))

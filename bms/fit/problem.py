@@ -16,7 +16,9 @@ START_SOC, OFFSET, SIZE, BRANCH, EARLIER_LOAD = range(5)
 OWN_ERRORS = np.array([0.3, 0.001, 0.002, 0.6, 0.2])  # the offset and the earlier load are C-rates
 OWN = len(OWN_ERRORS)
 
-VOTES = 400.0  # model error is so correlated that a log of a whole discharge is worth about this many readings
+EFFECTIVE_READINGS = (
+    400.0  # model error is so correlated that a log of a whole discharge is worth about this many readings
+)
 VOLTAGE_ERROR_V, LEAST_ERROR_V, DROP_ERROR, SOC_ERROR = 0.005, 0.0015, 0.04, 0.002
 FULL_ERROR = 0.001  # how alike in SOC two complete charges leave a cell
 SLOPE_WEIGHT = 0.5
@@ -35,7 +37,7 @@ class Problem:
         self._errors_v = [np.full(len(rows), VOLTAGE_ERROR_V) for rows, _ in self._judged]
         self.from_full = _starting_full(segments, parameters.template)
         swings = np.array([np.ptp(segment.charge_ah) / rated_ah for segment in segments])
-        self._votes = VOTES * np.clip(swings, 0.1, 1.0)
+        self._effective_readings = EFFECTIVE_READINGS * np.clip(swings, 0.1, 1.0)
 
     def own_index(self, segment: int, unknown: int) -> int:
         return self.parameters.size + OWN * segment + unknown
@@ -83,7 +85,7 @@ class Problem:
         error_v = self.simulate(cell, values, index)[0] - segment.voltage_v
         slope_v = np.nan_to_num(error_v[rows] - error_v[np.maximum(rows - 1, 0)]) / np.maximum(segment.dt_s[rows], 1.0)
         scaled = np.stack([error_v[rows], SLOPE_WEIGHT * slope_v]) / self._errors_v[index]
-        return (_softened(scaled) * np.sqrt(shares * self._votes[index])).ravel()
+        return (_softened(scaled) * np.sqrt(shares * self._effective_readings[index])).ravel()
 
     def _prior_residuals(self, values: Floats) -> Floats:
         """Logs that start from a complete charge start alike, or cold would pass for a lower SOC."""

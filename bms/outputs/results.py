@@ -16,6 +16,7 @@ from bms.process.worker import Spool
 from bms.safety.faults import FaultEvent, names_in
 from bms.safety.limits import REASONS
 from hal.interface import Floats
+from hal.logs.table import TableWriter
 
 INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
 OUT_COLUMNS = (*INPUT_COLUMNS, *(name for name in COLUMNS if name not in SIDE_COLUMNS), "faults")
@@ -97,8 +98,6 @@ class RowSpool:
     """Writes a live run's rows off the loop's thread. The file appears at the end, if it is whole and has a row."""
 
     def __init__(self, path: str, names: Sequence[str], to_columns: Callable[[list[Row]], Columns]) -> None:
-        from hal.logs.table import TableWriter  # A run without --out has no need of its memory.
-
         self._writer = TableWriter(path, names).__enter__()
         self._spool = Spool[Row](path, lambda rows: self._writer.write(to_columns(rows)))
         self._empty = True

@@ -20,7 +20,6 @@ from bms.safety.faults import FaultEvent, urgency
 from bms.safety.limits import REASONS
 from bms.storage.events import in_words
 from hal.interface import Status
-from hal.median import median
 
 _SCREEN_PERIOD_S, _LINE_PERIOD_S = 0.25, 1.0
 _BAR_WIDTH = 30
@@ -241,7 +240,7 @@ def _cell_grid(result: Result, columns: int, rows: int) -> list[str]:
     shown = np.arange(len(soc))
     note = []
     if len(soc) > columns * rows:
-        order = np.lexsort((-np.abs(soc - median(soc)), ~np.isnan(voltages_v), ~faulty))
+        order = np.lexsort((-np.abs(soc - np.median(soc)), ~np.isnan(voltages_v), ~faulty))
         shown = np.sort(order[: columns * (rows - 1)])
         note = [f"The {len(shown)} of {len(soc)} cells that stand out"[: columns * _CELL_WIDTH - 1]]
     texts = [

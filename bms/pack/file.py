@@ -235,7 +235,7 @@ class Pack(_Table, kw_only=True, dict=True):
         except InputError as error:
             raise InputError(f"{self.path}: virtual.cell: {error}") from None
 
-    def recipe(self, soc0: float | None = None, estimator: str | None = None) -> EstimatorSpec:
+    def estimator_spec(self, soc0: float | None = None, estimator: str | None = None) -> EstimatorSpec:
         pack_voltage_only = Quantity.CELLS_V not in self.quantities
         cell, protection = self.load_cell(), self.protection.resolved(self.voltage_timeout_s)
         try:

@@ -19,8 +19,7 @@ from bms.runtime import readings
 from bms.runtime.devices import make_assembler
 from bms.storage.events import EventLog
 from bms.storage.requests import Inbox
-from bms.storage.starting import start_estimator
-from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store
+from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store, start_estimator
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
 
@@ -38,7 +37,7 @@ class TickResult(NamedTuple):
 class Live(NamedTuple):
     """How `bms run` runs it: health fits and the disk are on threads, since its loop may not wait."""
 
-    recipe: EstimatorSpec  # the pack file's, with the flags
+    spec: EstimatorSpec  # the pack file's, with the flags
     announce: bool  # whether events are also logged in words
 
 
@@ -60,10 +59,10 @@ class Runtime:
         self._closed = self._ready = False
         self._saver: StateSaver | None = None
         self._inbox: Inbox | None = None
-        recipe = live.recipe if live else pack.recipe()
+        spec = live.spec if live else pack.estimator_spec()
         with contextlib.ExitStack() as stack, on_threads(self._threaded):
             store = stack.enter_context(held_store(state))
-            self.estimator = start_estimator(recipe, store, pack_may_change=True)
+            self.estimator = start_estimator(spec, store, pack_may_change=True)
             if live:
                 self.estimator.health.defer()
             if store:

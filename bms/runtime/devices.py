@@ -20,6 +20,7 @@ from hal.errors import InputError
 from hal.interface import Clock, Frame, Kind, Quantity, Sample, Sink, Source, Status
 from hal.logs.can_log import can_log_samples
 from hal.logs.replay import ReplaySource, table_samples
+from hal.logs.table import open_table
 from hal.virtual.follower import Follower
 from hal.virtual.pack import VirtualPack
 
@@ -142,8 +143,6 @@ def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
         status = Status(source.log)
         return ReplaySource(can_log_samples(Path(source.log), [signal_map(pack, source)], status), status)
     if isinstance(source, TableSource):
-        from hal.logs.table import open_table  # A live pack has no need of its memory.
-
         table = open_table(source.log)
         if Quantity.CELLS_V in pack.quantities_of(source) and (table.cell_count or 1) != pack.series:
             raise InputError(

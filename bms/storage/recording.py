@@ -35,7 +35,7 @@ _Readings = tuple[bytes, bytes, bytes]  # values and ages as little-endian doubl
 
 
 class _Start(msgspec.Struct, tag="start"):
-    recipe: EstimatorSpec
+    spec: EstimatorSpec = msgspec.field(name="recipe")  # its key in the stored format
     snapshot_json: str
     deferred: bool  # whether health fits took effect at the ticks that say so, or at once
 
@@ -61,10 +61,10 @@ _Record = _Start | _Tick
 class Recorder:
     """Make it just before the first tick. It never replaces a file."""
 
-    def __init__(self, path: str | Path, recipe: EstimatorSpec, estimator: Estimator) -> None:
+    def __init__(self, path: str | Path, spec: EstimatorSpec, estimator: Estimator) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
-            self._write(opening(recipe, estimator.snapshot(), estimator.health.deferred))
+            self._write(opening(spec, estimator.snapshot(), estimator.health.deferred))
         except OSError as error:
             raise InputError(f"{path}: cannot be created ({error.strerror}); give --record a new name") from None
         self._spool = Spool[Tick](str(path), lambda ticks: self._write(tick_block(ticks)))
@@ -88,13 +88,13 @@ class Recording:
         start = next(self._records, None)
         if not isinstance(start, _Start):
             raise InputError(f"{path}: the recording's header is damaged; copy the file again from where it was made")
-        self.recipe = start.recipe
+        self.spec = start.spec
         self._snapshot_json, self._deferred = start.snapshot_json, start.deferred
 
     def estimator(self) -> Estimator:
         """As it was before the first tick."""
         try:
-            estimator = self.recipe.build()
+            estimator = self.spec.build()
             exact = estimator.restore(_snapshot(self._snapshot_json), resume=True)
         except InputError as error:
             raise InputError(f"{self._path}: {error} (with --estimator default, the ticks replay afresh)") from None
@@ -141,9 +141,9 @@ def is_recording(path: Path) -> bool:
         return False
 
 
-def opening(recipe: EstimatorSpec, snapshot: dict[str, Any], deferred: bool) -> bytes:
+def opening(spec: EstimatorSpec, snapshot: dict[str, Any], deferred: bool) -> bytes:
     """All that comes before the first tick."""
-    return b"%s%d\n" % (_MAGIC, VERSION) + _block([_Start(recipe, json.dumps(snapshot), deferred)])
+    return b"%s%d\n" % (_MAGIC, VERSION) + _block([_Start(spec, json.dumps(snapshot), deferred)])
 
 
 def tick_block(ticks: list[Tick]) -> bytes:

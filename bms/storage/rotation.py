@@ -33,9 +33,9 @@ class RotatingRecorder:
     """Make it just before the first tick. Whatever ends a part early, the next begins on time."""
 
     def __init__(
-        self, folder: Path, recipe: EstimatorSpec, estimator: Estimator, daily_mb: float, kept_mb: float
+        self, folder: Path, spec: EstimatorSpec, estimator: Estimator, daily_mb: float, kept_mb: float
     ) -> None:
-        self._folder, self._recipe, self._estimator = folder, recipe, estimator
+        self._folder, self._spec, self._estimator = folder, spec, estimator
         self._kept_bytes = kept_mb * 1e6
         self._part_bytes = min(daily_mb * 1e6 * PART_S / 86_400, self._kept_bytes)
         self._each_second, self._each_part = Every(1.0), Every(PART_S)
@@ -61,7 +61,7 @@ class RotatingRecorder:
         try:
             if batch.start is not None:
                 self._part, self._room_bytes = self._next_part(), self._part_bytes
-                head = opening(self._recipe, batch.start, self._estimator.health.deferred)
+                head = opening(self._spec, batch.start, self._estimator.health.deferred)
                 self._append(self._part, head + tick_block(batch.ticks), "xb")
             elif self._part and in_turn:
                 self._append(self._part, tick_block(batch.ticks), "ab")

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from bms.estimation.estimator import Estimator
+from bms.estimation.spec import EstimatorSpec
 from bms.estimation.state.snapshot import (
     VERSION,
     DamagedError,
@@ -23,7 +24,7 @@ from bms.estimation.state.snapshot import (
 from bms.loop.cycle import Result
 from bms.process.worker import Worker
 from bms.safety.faults import FaultEvent
-from bms.storage.clearing import ClearRequest
+from bms.storage.requests import CLEAR_FAULTS, Request
 from hal.errors import InputError
 
 SAVE_PERIOD_S = 60.0
@@ -40,7 +41,7 @@ class StateStore:
         self.path = Path(folder) / "state"
         self.previous_path = Path(folder) / "state.previous"
         self.events_path = Path(folder) / "events.jsonl"
-        self.clear_request = ClearRequest(Path(folder))
+        self.clear_request = Request(Path(folder), CLEAR_FAULTS)
         self._rescues: list[Callable[[], object]] = []  # of files that no save may replace until these succeed
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -268,3 +269,11 @@ def _opened_folder(path: Path) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def start_estimator(spec: EstimatorSpec, store: StateStore | None, *, pack_may_change: bool = False) -> Estimator:
+    """One that carries on from the state folder, if there is one."""
+    estimator = spec.build()
+    if store and store.restore(estimator, pack_may_change=pack_may_change) and spec.soc0 is not None:
+        log.warning("%s: the saved state is used in place of --soc0", store.path)
+    return estimator

@@ -6,13 +6,13 @@ import numpy as np
 from msgspec import Meta
 
 from bms.native import Floats
-from bms.toml_table import Fraction, Section
+from bms.toml_table import Fraction, Table
 
 _EFFICIENCY = 0.9
 _LEAST_V = 2.0  # The current into a collapsed cell is limited.
 
 
-class Balancer(Section, frozen=True, kw_only=True):
+class Balancer(Table, frozen=True, kw_only=True):
     kind: Literal["passive", "active"]
     current_a: Annotated[float, Meta(gt=0, le=100)]
     start_v: Annotated[float, Meta(ge=0, le=5)]

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from bms.toml_table import Section
+from bms.toml_table import Table
 from bms.virtual.battery import Battery
 from hal.virtual.pack import Demand
 
@@ -15,7 +15,7 @@ _REACHED_V = 0.001
 CellVoltage = Annotated[float, Meta(gt=0, le=5)]
 
 
-class ChargerSpec(Section, frozen=True, kw_only=True):
+class ChargerSpec(Table, frozen=True, kw_only=True):
     """Voltages are the pack's over the number of cells."""
 
     charge_cell_v: CellVoltage

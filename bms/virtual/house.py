@@ -7,13 +7,13 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from bms.toml_table import Section
+from bms.toml_table import Table
 from hal.virtual.sensor import DAY_S
 
 Power = Annotated[float, Meta(ge=0, le=1e7)]
 
 
-class HouseSpec(Section, frozen=True, kw_only=True):
+class HouseSpec(Table, frozen=True, kw_only=True):
     base_w: Power = 200.0
     appliances_per_day: Annotated[float, Meta(ge=0, le=10_000)] = 12.0
     appliance_w: Power = 1800.0  # on average, as is the time
@@ -21,7 +21,7 @@ class HouseSpec(Section, frozen=True, kw_only=True):
 
 
 class House:
-    def __init__(self, spec: HouseSpec, random: "np.random.Generator") -> None:
+    def __init__(self, spec: HouseSpec, random: np.random.Generator) -> None:
         self._spec, self._random = spec, random
         self._running: list[tuple[float, float]] = []  # a heap of when each ends, with its watts
         self._next_s = self._wait_s()

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Meta
 
 from bms.cell.dfn import MOST_AGEING
-from bms.toml_table import Section
+from bms.cell.model import can_age
+from bms.toml_table import Table
 from bms.virtual.balancer import Balancer
 from bms.virtual.charger import ChargerSpec
 from bms.virtual.house import HouseSpec
@@ -33,7 +34,7 @@ class AgedCells(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     added_ohm: AddedOhm | None = None
 
 
-class Link(Section, frozen=True, kw_only=True):
+class Link(Table, frozen=True, kw_only=True):
     """A cable between two cells, inside the reading of one."""
 
     cell: Count
@@ -75,7 +76,7 @@ class Virtual(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     temperatures: SensorSpec = SensorSpec(noise=0.1, resolution=0.1, period_s=1.0)
 
     def __post_init__(self) -> None:
-        if self.ageing is not None and self.model != "dfn":
+        if not can_age(self.model, self.ageing):
             raise ValueError('only the DFN ages by use; add model = "dfn", or remove `ageing`')
         if (self.sun or self.house) and self.load.profile != "solar":
             raise ValueError('`sun` and `house` are for a home; set profile = "solar" in `load`, or remove them')

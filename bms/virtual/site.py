@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from bms.toml_table import Section
+from bms.toml_table import Table
 from hal.virtual.sensor import DAY_S
 
 YEAR_DAYS = 365
@@ -16,7 +16,7 @@ _WARMEST_H, _SEASON_LAG_DAYS = 15.0, 30.0
 Swing = Annotated[float, Meta(ge=0, le=30)]
 
 
-class Site(Section, frozen=True, kw_only=True):
+class Site(Table, frozen=True, kw_only=True):
     latitude_deg: Annotated[float, Meta(ge=-90, le=90)] = 45.0
     start_day: Annotated[int, Meta(ge=1, le=YEAR_DAYS)] = 172
     start_h: Annotated[float, Meta(ge=0, lt=24)] = 9.0  # solar time

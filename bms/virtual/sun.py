@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from bms.toml_table import Fraction, Section
+from bms.toml_table import Fraction, Table
 from bms.virtual.site import Site
 
 _SPELL_S = 300.0  # the mean length of one cloud or gap
@@ -13,7 +13,7 @@ _THROUGH_CLOUD = (0.1, 0.4)
 _EVENNESS = 2.0  # of the days' cover: so low a value gives both clear and overcast days
 
 
-class SunSpec(Section, frozen=True, kw_only=True):
+class SunSpec(Table, frozen=True, kw_only=True):
     peak_w: Annotated[float, Meta(ge=0, le=1e7)] = 4000.0  # with the sun overhead
     cloudiness: Fraction = 0.3  # the share of the time in shade
 
@@ -21,7 +21,7 @@ class SunSpec(Section, frozen=True, kw_only=True):
 class Sun:
     """The weather depends on the seed alone, and not on how often it is asked for."""
 
-    def __init__(self, spec: SunSpec, site: Site, random: "np.random.Generator") -> None:
+    def __init__(self, spec: SunSpec, site: Site, random: np.random.Generator) -> None:
         self._spec, self._site, self._random = spec, site, random
         self._day, self._cover = 0, spec.cloudiness
         self._spell_ends_s, self._light = 0.0, 1.0

@@ -4,14 +4,11 @@ import logging
 import queue
 import threading
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from hal.errors import InputError
 from hal.interface import Quantity, Sample, Status
 from hal.link import POLL_S
-
-if TYPE_CHECKING:
-    from hal.logs.table import Block
+from hal.logs.table import Block
 
 _READ_AHEAD_SAMPLES = 20_000
 
@@ -72,7 +69,7 @@ class ReplaySource:
         return False
 
 
-def table_samples(blocks: Iterable["Block"], status: Status) -> Iterator[Sample]:
+def table_samples(blocks: Iterable[Block], status: Status) -> Iterator[Sample]:
     for block in blocks:
         for row, time_s in enumerate(block.time_s.tolist()):
             status.received += 1

@@ -52,7 +52,7 @@ class Load:
         self,
         spec: LoadSpec,
         capacity_ah: float,
-        random: "np.random.Generator",
+        random: np.random.Generator,
         home_a: Callable[[float], float] | None = None,
     ) -> None:
         if (spec.profile == "solar") != bool(home_a):
@@ -79,7 +79,7 @@ class Load:
         protection_opens = lowest_soc <= 0 if current_a > 0 else highest_soc >= 1
         return 0.0 if protection_opens else current_a
 
-    def _make_steps(self, random: "np.random.Generator") -> Iterator[LoadStep]:
+    def _make_steps(self, random: np.random.Generator) -> Iterator[LoadStep]:
         trip_s, parked_s = self._spec.trip_s, self._spec.parked_s
         if trip_s and parked_s:
             while True:
@@ -92,7 +92,7 @@ class Load:
         steady = LoadStep(3600.0, self._nominal_a * {"cycle": 1.0, "charge": -1.0}.get(self._spec.profile, 0.0))
         yield from itertools.cycle(self._spec.steps or [steady])
 
-    def _drive(self, random: "np.random.Generator", left_s: float) -> Iterator[LoadStep]:
+    def _drive(self, random: np.random.Generator, left_s: float) -> Iterator[LoadStep]:
         while left_s > 0:
             stopped = random.random() < 0.15
             share = 0.0 if stopped else random.uniform(-0.8, 3.15)  # With the stops, 1 on average.

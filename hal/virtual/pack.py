@@ -47,7 +47,7 @@ class VirtualPack:
         plant: Plant,
         load: Demand,
         sensors: Mapping[Quantity, SensorSpec],
-        random: "np.random.Generator",
+        random: np.random.Generator,
         *,
         step_s: float,
         temperature_count: int,

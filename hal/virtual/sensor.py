@@ -37,7 +37,7 @@ class SensorSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class Sensor:
     """It draws random numbers only for the flaws that it has, so a new kind of flaw changes no seed's readings."""
 
-    def __init__(self, spec: SensorSpec, channels: int, step_s: float, random: "np.random.Generator") -> None:
+    def __init__(self, spec: SensorSpec, channels: int, step_s: float, random: np.random.Generator) -> None:
         self._spec, self._channels, self._random = spec, channels, random
         self._period_steps = max(1, round(spec.period_s / step_s))
         self._glitch_chance = spec.glitches_per_day * self._period_steps * step_s / DAY_S

@@ -53,7 +53,7 @@ def load_unit(path):
 
 LOADERS = {
     "cells": lambda path: load_cell(path, 10).model,
-    "packs": lambda path: load_pack(path).recipe(),
+    "packs": lambda path: load_pack(path).estimator_spec(),
     "dbc": Dbc,
     "deploy": load_unit,
 }

@@ -20,7 +20,7 @@ STEP_S, C_RATE, CYCLES = 30.0, 0.4, 3
 def used_estimator(pack_file):
     """After some cycles of a worn virtual pack, and an overload that latches a fault."""
     pack = load_pack(str(pack_file))
-    estimator = pack.recipe().build()
+    estimator = pack.estimator_spec().build()
     cells = CellString(estimator.cell, [0.9, 0.89], lli=pack.virtual.lli)
     cycling_a = C_RATE * estimator.cell.rated_ah
 

@@ -27,7 +27,7 @@ def read(folder, name):
 
 
 def estimator_of(folder):
-    return load_pack(str(folder / "pack.toml")).recipe().build()
+    return load_pack(str(folder / "pack.toml")).estimator_spec().build()
 
 
 def assert_all_is_kept(estimator, folder, slack):

@@ -1,14 +1,13 @@
 """Real transports for tests: pseudo-terminals joined like a bus, and clocks."""
 
-import contextlib
 import os
-import select
 import threading
 import time
-import tty
 from pathlib import Path
 
 from patience import PATIENCE_S
+
+from tools.trials.pty_link import Port, readable
 
 SLCAN_OPTIONS = {"sleep_after_open": 0}
 
@@ -22,11 +21,7 @@ class Wire:
         self.plug()
 
     def plug(self):
-        self._ptys = [os.openpty() for _ in self.ports]
-        for port, (master, slave) in zip(self.ports, self._ptys, strict=True):
-            tty.setraw(slave)
-            os.set_blocking(master, False)
-            os.symlink(os.ttyname(slave), port)
+        self._ends = [Port(Path(port)) for port in self.ports]
         self._plugged = True
         self._thread = threading.Thread(target=self._relay, daemon=True)
         self._thread.start()
@@ -35,13 +30,11 @@ class Wire:
         if self._plugged:
             self._plugged = False
             self._thread.join()
-            for port, pty in zip(self.ports, self._ptys, strict=True):
-                os.unlink(port)
-                for descriptor in pty:
-                    os.close(descriptor)
+            for end in self._ends:
+                end.unplug()
 
     def inject(self, number: int, data: bytes):
-        os.write(self._ptys[number][0], data)
+        os.write(self._ends[number].end, data)
 
     def __enter__(self):
         return self
@@ -50,16 +43,12 @@ class Wire:
         self.close()
 
     def _relay(self):
-        unfinished = {master: b"" for master, _ in self._ptys}
         while self._plugged:
-            for master in select.select(list(unfinished), [], [], 0.02)[0]:
-                # Whole lines only, as a CAN bus never mixes two frames.
-                data = unfinished[master] + os.read(master, 4096)
-                end = max(data.rfind(b"\r"), data.rfind(b"\n")) + 1 if self._whole_lines else len(data)
-                unfinished[master] = data[end:]
-                for other in unfinished.keys() - {master}:
-                    with contextlib.suppress(BlockingIOError):
-                        os.write(other, data[:end])
+            for end in readable(self._ends, 0.02):
+                data = end.read(whole_lines=self._whole_lines)
+                for other in self._ends:
+                    if other is not end:
+                        other.write(data)
 
 
 class FakeClock:

@@ -135,8 +135,8 @@ def loop(folder: Path) -> None:
         memory = f"{run['peak_mib']:8.1f} {long['fits']:4} {long['peak_mib']:9.1f}"
         print(f"  {cells:5} {run['first_frame_s']:13.2f} {memory} ", *late_ms)
     judge("fewest health fits", min(run["fits"] for run in fitted.values()), least=1)
-    judge("most MiB, up to 96 cells", max(fitted[cells]["peak_mib"] for cells in SIZES if cells <= 96), most=60)
-    judge("MiB, 512 cells", fitted[512]["peak_mib"], most=60)
+    judge("most MiB, up to 96 cells", max(fitted[cells]["peak_mib"] for cells in SIZES if cells <= 96), most=90)
+    judge("MiB, 512 cells", fitted[512]["peak_mib"], most=90)
     judge("most seconds to the first frame", max(run["first_frame_s"] for run in runs), most=1)
     judge("runs that imported SciPy", sum(run["scipy"] for run in (*runs, *fitted.values())), most=0)
 

@@ -47,11 +47,9 @@ def _watch_loop(report: dict[str, Any], launched_s: float) -> None:
 
 def _main(launched_s: float, arguments: list[str]) -> int:
     from bms.cli import main
-    from bms.process import lean
 
     report: dict[str, Any] = {}
     if arguments[0] == "run":
-        lean.preload()  # As the command does, before the watch imports python-can.
         _watch_loop(report, launched_s)
     code = main(arguments)
     usage = resource.getrusage(resource.RUSAGE_SELF)

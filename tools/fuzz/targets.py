@@ -75,8 +75,8 @@ def _small_pack() -> Pack:
 
 
 def _state(folder: Path) -> Target:
-    store, recipe = StateStore(folder / "state"), _small_pack().recipe()
-    estimator = recipe.build()
+    store, spec = StateStore(folder / "state"), _small_pack().estimator_spec()
+    estimator = spec.build()
     latch = {"time_s": 1.0, "fault": "over_voltage", "cell": 1, "evidence": 4.3}
     store.save({**estimator.snapshot(), "latched": [latch]})
     good = store.path.read_bytes()
@@ -98,10 +98,10 @@ def _state(folder: Path) -> Target:
 
 
 def _recording(folder: Path) -> Target:
-    path, recipe = folder / "run.rec", _small_pack().recipe()
-    estimator, assembler = recipe.build(), Assembler(2, 5.0, 60.0)
+    path, spec = folder / "run.rec", _small_pack().estimator_spec()
+    estimator, assembler = spec.build(), Assembler(2, 5.0, 60.0)
     assembler.add(Sample(0.0, *reading) for reading in READINGS.items())
-    good = opening(recipe, estimator.snapshot(), False) + tick_block([assembler.tick(0.0), assembler.tick(1.0)])
+    good = opening(spec, estimator.snapshot(), False) + tick_block([assembler.tick(0.0), assembler.tick(1.0)])
     first_at = good.index(b"\n") + 1
     second_at = first_at + 8 + struct.unpack_from("<I", good, first_at)[0]
     start, ticks = (zlib.decompressobj().decompress(good[at + 8 :]) for at in (first_at, second_at))

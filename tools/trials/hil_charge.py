@@ -4,8 +4,6 @@ The two speak slcan over a pair of pseudo-terminals. Exits 1 if a constraint is 
 """
 
 import argparse
-import select
-import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
@@ -15,7 +13,7 @@ import numpy as np
 
 from bms.pack.file import Pack, load_pack
 from hal.interface import Floats
-from tools.trials.slcan_adapter import Adapter
+from tools.trials.pty_link import Adapter, readable, relay, start_bms
 
 PACK = "bench-charge"
 NEAR_FULL_V = 0.02
@@ -40,31 +38,23 @@ def margins(pack: Pack, truth: Mapping[str, Floats]) -> dict[str, float]:
     }
 
 
-def carry(plant_side: Adapter, run_side: Adapter, plant: subprocess.Popen[bytes]) -> None:
-    while plant.poll() is None:
-        select.select([plant_side.end, run_side.end], [], [], 0.1)
-        run_side.give(plant_side.frames())
-        plant_side.give([frame for frame in run_side.frames() if frame.startswith(_LIMIT_LINES)])
-
-
 def charge(folder: Path, duration_s: float, speed: float, model: str) -> dict[str, Floats]:
-    adapters = [Adapter(folder / name) for name in ("plant", "run")]
+    plant_side, run_side = adapters = [Adapter(folder / name) for name in ("plant", "run")]
     plant_bus, run_bus = (f"slcan:{adapter.path}" for adapter in adapters)
     pack_file, truth_file = folder / "pack.toml", folder / "truth.csv"
     source = f'bus = "{run_bus}"\noptions = {{ sleep_after_open = 0 }}'
     text = load_pack(PACK).path.read_text().replace('bus = "socketcan:vcan0"', source)
     pack_file.write_text(text.replace("[virtual]", f'[virtual]\nmodel = "{model}"'))
 
-    def start(command: str, *flags: object) -> subprocess.Popen[bytes]:
-        words = [sys.executable, "-m", "bms", command, pack_file, "--speed", speed, *flags]
-        return subprocess.Popen(list(map(str, words)), stdout=subprocess.DEVNULL)
-
+    common = pack_file, "--speed", speed
     with (
-        start("run", "--can", run_bus, "--quiet") as run,
-        start("plant", "--can", plant_bus, "--duration", duration_s, "--out", truth_file) as plant,
+        start_bms("run", *common, "--can", run_bus, "--quiet") as run,
+        start_bms("plant", *common, "--can", plant_bus, "--duration", duration_s, "--out", truth_file) as plant,
     ):
         try:
-            carry(*adapters, plant)
+            while plant.poll() is None:
+                readable(adapters, 0.1)
+                relay(plant_side, run_side, _LIMIT_LINES)
         finally:
             run.terminate()
             plant.terminate()

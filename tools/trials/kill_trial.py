@@ -97,7 +97,7 @@ def live(pack: Path, folder: Path, progress: Floats, *flags: str) -> NoReturn:
 def trial(folder: Path, kills: int, series: int, seed: int) -> Outcome:
     pack, store, generator = folder / "pack.toml", StateStore(folder / "state"), random.Random(seed)
     pack.write_text(PACK.format(series=series))
-    recipe, partial = load_pack(str(pack)).recipe(), store.path.with_suffix(".part")
+    spec, partial = load_pack(str(pack)).estimator_spec(), store.path.with_suffix(".part")
     progress = np.frombuffer(mmap.mmap(-1, _PROGRESS.itemsize), _PROGRESS)
     progress["first_save_s"] = np.inf
 
@@ -126,7 +126,7 @@ def trial(folder: Path, kills: int, series: int, seed: int) -> Outcome:
             raise SystemExit(f"run {number + 1} ended by itself")
         in_a_save += int(progress["saving"][0])
         half_changed += last_written() not in (None, written) or (whole and not store.path.exists())
-        estimator = recipe.build()
+        estimator = spec.build()
         unreadable += not store.restore(estimator)
         most_lost_s = max(most_lost_s, progress["reached_s"][0] - estimator.faults.time_s)
     unreadable += len(list(store.path.parent.glob("*.damaged-*")))

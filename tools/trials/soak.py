@@ -6,7 +6,6 @@ They speak slcan over pseudo-terminals, and the inverter has a link of its own. 
 
 import argparse
 import os
-import select
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.trials.slcan_adapter import Adapter
+from tools.trials.pty_link import Adapter, readable, relay, start_bms
 
 LONGEST_PAUSE_S = 3.0
 LARGEST_GROWTH_MB = 5.0  # from the second quarter of the run to the last
@@ -74,23 +73,18 @@ def soak(folder: Path, duration_s: float, series: int, cycle_s: float) -> dict[s
     pack.write_text(PACK.format(series=series, port=reader.path))
     parts.mkdir()
 
-    def start(command: str, *flags: object) -> subprocess.Popen[bytes]:
-        words = [sys.executable, "-m", "bms", command, pack, *flags]
-        return subprocess.Popen(list(map(str, words)), stdout=subprocess.DEVNULL, stderr=log)
-
     inverter, memory_mb, unpluggings = Inverter(), [], 0
     outputs = "--can", f"slcan:{sender.path}", "--inverter", "pylontech", "--state", folder / "state", "--record", parts
     with (
         (folder / "log").open("wb") as log,
-        start("plant", "--can", f"slcan:{sensors.path}") as plant,
-        start("run", *outputs) as run,
+        start_bms("plant", pack, "--can", f"slcan:{sensors.path}", stderr=log) as plant,
+        start_bms("run", pack, *outputs, stderr=log) as run,
     ):
         try:
             start_s = time.monotonic()
             while (now_s := time.monotonic() - start_s) < duration_s and run.poll() is plant.poll() is None:
-                select.select([adapter.end for adapter in adapters if adapter.plugged], [], [], 0.1)
-                reader.give(sensors.frames())
-                reader.frames()
+                readable(adapters, 0.1)
+                relay(sensors, reader)
                 inverter.hear(sender.frames(), time.monotonic())
                 # In the middle of each whole cycle, which leaves time to start and to recover.
                 out = 0 <= now_s % cycle_s - cycle_s / 2 < UNPLUGGED_S and now_s // cycle_s < duration_s // cycle_s

@@ -64,13 +64,13 @@ def _electrochemistry(document: Fields, notes: list[str]) -> Cell:
     area_m2 *= whole.number("Number of electrode pairs connected in parallel to make a cell", 1.0)
     anode, cathode = (_Material(parameters, side, reference_k) for side in ("Negative", "Positive"))
     negative, positive = anode.particles.electrode(area_m2), cathode.particles.electrode(area_m2)
-    sandwich = _sandwich(document, anode, cathode, area_m2, reference_k) if "Electrolyte" in parameters else None
-    if sandwich is None:
+    stack = _stack(document, anode, cathode, area_m2, reference_k) if "Electrolyte" in parameters else None
+    if stack is None:
         notes.append("it has no electrolyte, so the cell is a single-particle model with no electrolyte resistance")
     if unused := sorted(extras.values.keys() - {CONTACT, "description"}):
         notes.append(f"user-defined values are left out: {plain_text(', '.join(unused))[:200]}")
 
-    ohmic = ohmic_of(sandwich) if sandwich else Ohmic(resistance_ohm=(0.0,))
+    ohmic = ohmic_of(stack) if stack else Ohmic(resistance_ohm=(0.0,))
     if contact_ohm := extras.number(CONTACT, 0.0, 0, 1e3):
         total_ohm = ohmic.resistance_ohm[0] + contact_ohm
         activation = ohmic.activation_j_per_mol * (1 - contact_ohm / total_ohm)
@@ -92,10 +92,10 @@ def _electrochemistry(document: Fields, notes: list[str]) -> Cell:
         soc=tuple(TABLE_SOC.tolist()),
         negative=negative,
         positive=positive,
-        sandwich=sandwich,
-        stress=stress_of(sandwich, rated_ah) if sandwich else Stress(),
+        sandwich=stack,
+        stress=stress_of(stack, rated_ah) if stack else Stress(),
         ohmic=ohmic,
-        lag=(electrolyte_lag_of(sandwich),) if sandwich else (),
+        lag=(electrolyte_lag_of(stack),) if stack else (),
         thermal=generic_cell("nmc", rated_ah).thermal,
     )
     theta_n, theta_p = cell.stoichiometries(TABLE_SOC)
@@ -181,7 +181,7 @@ def _layer(fields: Fields) -> Layer:
     )
 
 
-def _sandwich(
+def _stack(
     document: Fields, anode: _Material, cathode: _Material, area_m2: float, reference_k: float
 ) -> ElectrodeStack:
     parameters = document.section("Parameterisation")

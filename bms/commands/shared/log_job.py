@@ -16,8 +16,7 @@ from bms.loop.ticks import log_ticks
 from bms.outputs.results import Columns, Summary
 from bms.runtime.replay import replay_table, replay_ticks, tally_samples, tally_ticks
 from bms.storage.recording import Recording, is_recording
-from bms.storage.starting import start_estimator
-from bms.storage.state import StateStore
+from bms.storage.state import StateStore, start_estimator
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Status
 from hal.logs.log_format import is_can_log
@@ -91,7 +90,7 @@ def _table_job(
 ) -> Job:
     if not (pack or args.cell):
         raise InputError(f"{args.log}: the cell is not known; add --cell, as in --cell lg-m50, or --pack")
-    recipe = pack.recipe() if pack else EstimatorSpec(load_cell(args.cell, args.capacity).to_toml())
+    spec = pack.estimator_spec() if pack else EstimatorSpec(load_cell(args.cell, args.capacity).to_toml())
     table = open_table(args.log, table_options(args))
     series = pack.series if pack else args.series or table.cell_count or 1
     if table.cell_count not in (0, series) or series > MAX_CHANNELS:
@@ -99,10 +98,10 @@ def _table_job(
             f"{args.log}: has {table.cell_count} cell columns for {min(series, MAX_CHANNELS)} cells in series; "
             "correct the number of cells, or choose the columns with --cell-columns"
         )
-    recipe = msgspec.structs.replace(
-        with_estimator_flags(recipe, args), series=series, pack_voltage_only=series > 1 and not table.cell_count
+    spec = msgspec.structs.replace(
+        with_estimator_flags(spec, args), series=series, pack_voltage_only=series > 1 and not table.cell_count
     )
-    estimator = start_estimator(recipe, store)
+    estimator = start_estimator(spec, store)
     mend = "check --cell and the units, and give --series for a pack's voltage"
     own_voltage = table.has_voltage and table.cell_count > 0
     blocks = replay_table(estimator, read_blocks(table), summary, own_voltage=own_voltage)
@@ -121,7 +120,7 @@ def _can_job(
         raise InputError(
             f'{args.log}: a CAN log needs its signals named; give --pack a file with a type = "can" source'
         )
-    estimator = start_estimator(with_estimator_flags(pack.recipe(), args), store)
+    estimator = start_estimator(with_estimator_flags(pack.estimator_spec(), args), store)
     samples = tally_samples(can_log_samples(args.log, maps, status), summary)
     can_ids = ", ".join(f"{can_id:#x}" for signals in maps for can_id in signals.can_ids[:8])
     mend = f"check the signals (in frames {can_ids}), their `scale` and `series` in {pack.path}"
@@ -135,12 +134,12 @@ def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: 
     if args.capacity and not args.cell:
         raise InputError(f"{args.log}: --capacity rescales the cell of --cell; give both")
     recording = Recording(args.log)
-    recipe = with_estimator_flags(recording.recipe, args)
+    spec = with_estimator_flags(recording.spec, args)
     if args.cell:
-        recipe = msgspec.structs.replace(recipe, cell_toml=load_cell(args.cell, args.capacity).to_toml())
+        spec = msgspec.structs.replace(spec, cell_toml=load_cell(args.cell, args.capacity).to_toml())
     changed = args.cell or args.estimator or args.soc0 is not None or accuracy_of(args)
     if changed or (store and (store.path.exists() or store.previous_path.exists())):
-        estimator = start_estimator(recipe, store)
+        estimator = start_estimator(spec, store)
     else:
         estimator = recording.estimator()
     return Job(estimator, replay_ticks(estimator, tally_ticks(recording.ticks(), summary), summary), "", status)

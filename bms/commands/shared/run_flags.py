@@ -91,18 +91,18 @@ def accuracy_of(args: argparse.Namespace, otherwise: Accuracy | None = None) -> 
     return msgspec.structs.replace(otherwise or Accuracy(), **given) if given else otherwise
 
 
-def with_estimator_flags(recipe: EstimatorSpec, args: argparse.Namespace) -> EstimatorSpec:
+def with_estimator_flags(spec: EstimatorSpec, args: argparse.Namespace) -> EstimatorSpec:
     """Each flag that is given replaces what a pack file or a recording says."""
-    flags = {"soc0": args.soc0, "estimator": args.estimator, "accuracy": accuracy_of(args, recipe.accuracy)}
-    recipe = msgspec.structs.replace(recipe, **{name: value for name, value in flags.items() if value is not None})
+    flags = {"soc0": args.soc0, "estimator": args.estimator, "accuracy": accuracy_of(args, spec.accuracy)}
+    spec = msgspec.structs.replace(spec, **{name: value for name, value in flags.items() if value is not None})
     given = [_ACCURACY_FLAGS[name][0] for name in _SIDE_ERRORS if getattr(args, name, None) is not None]
-    if given and recipe.estimator not in SIDE_METHODS:
+    if given and spec.estimator not in SIDE_METHODS:
         raise InputError(
             f"{given[0]}: only the side-reaction estimators read it; add --estimator {' or '.join(SIDE_METHODS)}"
         )
-    if getattr(args, "soc_error", None) is not None and recipe.soc0 is None:
+    if getattr(args, "soc_error", None) is not None and spec.soc0 is None:
         raise InputError("--soc-error: is the error of --soc0; give both")
-    return recipe
+    return spec
 
 
 def add_service_arguments(parser: argparse.ArgumentParser) -> None:

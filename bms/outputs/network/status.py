@@ -17,7 +17,6 @@ from bms.safety.limits import REASONS
 from bms.safety.words import FAULT_TITLES, REACTION_WORDS, REASON_WORDS
 from bms.toml_file import plain_text
 from hal.interface import Floats, Status
-from hal.median import median
 
 VERSION = 1
 Document = dict[str, Any]
@@ -113,8 +112,8 @@ def outliers(quantity: str, values: Floats) -> list[Document]:
     known = values[np.isfinite(values)]
     if len(known) < 3:
         return []
-    middle = median(known)
-    allowed = max(_OUTLIER_FLOORS[quantity], _OUTLIER_MADS * median(np.abs(known - middle)))
+    middle = np.median(known)
+    allowed = max(_OUTLIER_FLOORS[quantity], _OUTLIER_MADS * np.median(np.abs(known - middle)))
     return [
         {"cell": index + 1, "quantity": quantity, "from_median": number(float(values[index] - middle), 4)}
         for index in np.flatnonzero(np.abs(values - middle) > allowed).tolist()

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from hal.logs.table.block import Floats
 from hal.logs.table.units import folded
-from hal.median import median
 
 _DIRECTIONS = [
     (1.0, re.compile(r"d|dis|.*(dis ?charg|dchg|dch\b|dchrg|dsg|dsch|entlad|décharg|放电).*")),
@@ -106,13 +105,13 @@ class Evidence:
             self._add_response(current[usable], voltage_v[usable])
 
     def _add_response(self, current: Floats, voltage_v: Floats) -> None:
-        self._level_v = median(voltage_v)
+        self._level_v = float(np.median(voltage_v))
         change, rise_v = np.diff(current), np.diff(voltage_v)
         rise_v[np.abs(rise_v) > _GLITCH_SHARE * self._level_v] = 0
         large = _STEP_SHARE * self.peak
         # A step counts only if it stands out from the voltage's ordinary movement between rows.
         stepped = np.abs(change) > large
-        noise_v = _NOISE_MULTIPLE * median(np.abs(rise_v[~stepped])) if not stepped.all() else 0.0
+        noise_v = _NOISE_MULTIPLE * np.median(np.abs(rise_v[~stepped])) if not stepped.all() else 0.0
         self.steps.add(-np.sign(change * rise_v)[stepped & (np.abs(rise_v) > noise_v)])
         loaded = ~stepped & (np.abs(current[1:]) > large)
         for side in (current[1:] > 0, current[1:] < 0):

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from bms.cell.builtin import builtin_names
-from bms.cell.dfn import ENDINGS, sandwich_of, sphere_modes
+from bms.cell.dfn import ENDINGS, sphere_modes, stack_of
 from bms.cell.electrode_stack import SideReaction
 from bms.cell.file import STANDARD_CONDITIONS, Cell, Lag, Ohmic
 from bms.cell.load import load_cell
@@ -120,9 +120,7 @@ def test_cells_in_parallel_share_the_current():
 
 def test_borrowed_layers_resist_no_more_than_the_cell():
     quick = replace(M50, sandwich=None, lag=(Lag(time_s=20.0, resistance_ohm=(0.001,)),))
-    assert sandwich_of(quick).area_m2 == pytest.approx(
-        M50.sandwich.area_m2 * M50.lag[0].resistance_ohm[0] / 0.001, 1e-3
-    )
+    assert stack_of(quick).area_m2 == pytest.approx(M50.sandwich.area_m2 * M50.lag[0].resistance_ohm[0] / 0.001, 1e-3)
 
 
 @pytest.mark.parametrize("name", ["fresh_pulses", "condition_healthy", "condition_aged"])

@@ -91,7 +91,7 @@ def test_the_event_log_is_bounded(tmp_path, monkeypatch):
 def test_a_profile_is_read_for_the_parallel_group(tmp_path):
     (tmp_path / "fast.csv").write_text("time_s,current_a,soc\n0,-8,0.1\n60,-3,0.8\n")
     (tmp_path / "pack.toml").write_text(f'parallel = 2\n{VIRTUAL_PACK}[limits]\nprofile = "fast.csv"\n')
-    limits = load_pack(tmp_path / "pack.toml").recipe().limits
+    limits = load_pack(tmp_path / "pack.toml").estimator_spec().limits
     assert (limits.profile_soc, limits.profile_a) == ((0.1, 0.8), (16, 6))
 
 
@@ -108,4 +108,4 @@ def test_a_profile_is_read_for_the_parallel_group(tmp_path):
 def test_wrong_limits_are_explained(tmp_path, table, message):
     (tmp_path / "pack.toml").write_text(VIRTUAL_PACK + table)
     with pytest.raises(InputError, match=f"pack.toml: {message}"):
-        load_pack(tmp_path / "pack.toml").recipe()
+        load_pack(tmp_path / "pack.toml").estimator_spec()

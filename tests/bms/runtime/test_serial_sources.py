@@ -51,7 +51,7 @@ def test_the_plant_needs_a_port_for_each_serial_source(tmp_path, capsys):
 
 def test_the_protocol_sets_the_baud_rate_and_what_is_given():
     assert [source.baud for source in load_pack("vedirect-and-jk").sources] == [19_200, 115_200]
-    assert load_pack("vedirect").recipe().pack_voltage_only
+    assert load_pack("vedirect").estimator_spec().pack_voltage_only
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from hal.errors import InputError
 def record(path, rig, duration_s=40, *others):
     rows = []
     collector = SimpleNamespace(consume=lambda result: rows.append(repr(row(result))), close=lambda: None)
-    rig.run(duration_s, Recorder(path, rig.pack.recipe(), rig.estimator), collector, *others)
+    rig.run(duration_s, Recorder(path, rig.pack.estimator_spec(), rig.estimator), collector, *others)
     return rows
 
 

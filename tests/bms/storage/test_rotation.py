@@ -26,7 +26,7 @@ def record(folder, daily_mb=1e6, kept_mb=1e3, each_tick=lambda time_s: None):
         rows.append(repr(row(result)))
         each_tick(result.tick.time_s)
 
-    recorder = RotatingRecorder(folder, rig.pack.recipe(), rig.estimator, daily_mb, kept_mb)
+    recorder = RotatingRecorder(folder, rig.pack.estimator_spec(), rig.estimator, daily_mb, kept_mb)
     rig.run(4 * PART_S, recorder, SimpleNamespace(consume=consume, close=lambda: None))
     return rows
 

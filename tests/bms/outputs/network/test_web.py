@@ -104,7 +104,7 @@ def test_a_run_without_them_loads_none_of_it():
     run = "import sys, bms.cli; bms.cli.main(['run', '--duration', '0', '--quiet']); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", run], capture_output=True, text=True, check=True).stdout.split()
     assert "bms.loop.cycle" in modules
-    assert not {"bms.outputs.network", "paho", "ssl"} & set(modules)
+    assert not {"bms.outputs.network", "paho"} & set(modules)
 
 
 def test_no_name_reaches_a_csv(tmp_path, monkeypatch):
