@@ -78,5 +78,5 @@ def test_only_the_fit_has_a_lower_priority():
 
 
 def test_a_fit_that_never_ends_does_not_keep_the_process():
-    script = "import threading; from bms.health import background; background.start(threading.Event().wait)"
+    script = "import threading; from bms.estimation.health import background; background.start(threading.Event().wait)"
     assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
