@@ -181,7 +181,7 @@ def test_the_owners_soc_is_taken_at_once_and_logged():
 
 def test_a_better_sensor_keeps_the_bounds_narrower():
     def width(error_a):
-        out = hold(one_cell(soc0=0.9, accuracy=Accuracy(current_error_a=error_a)), 48, 0.5, 3.325)
+        out = hold(one_cell(soc0=0.9, accuracy=Accuracy(current_error_a=error_a)), 12, 0.5, 3.325)
         return (out["soc_hi"] - out["soc_lo"])[-1]
 
     assert width(0.02) < 0.6 * width(0.8)
