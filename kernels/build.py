@@ -22,6 +22,7 @@ HEADERS = [
     "estimation/soc/interval.h",
     "estimation/degradation/side_reaction.h",
     "safety/faults.h",
+    "safety/diagnosis/baselines.h",
     "safety/detectors.h",
     "safety/governor.h",
     "pack.h",

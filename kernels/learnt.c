@@ -142,7 +142,7 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
     const bms_setup *setup = pack->setup;
     bms_shared *shared = pack->shared;
     shared->throughput = 2.0 * learnt->cycles;
-    shared->time_s = shared->refreshed_s = shared->detector.compared_at_s = learnt->running_s;
+    shared->time_s = shared->refreshed_s = shared->detector.baseline.compared_at_s = learnt->running_s;
     shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
     bms_detectors_interrupt(pack);
     for (int index = 0; index < setup->cells; index++) {

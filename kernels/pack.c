@@ -161,6 +161,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     double unseen_a = shared->offset_a + shared->plateau.count.drain_c * setup->model.fresh.capacity_ah;
     bms_tick tick = bms_advance(pack, dt_s, reads_zero ? unseen_a : current_a);
     bms_plausible_voltages(pack, inputs, &tick, trusted_v);
+    bms_follow_steps(pack, inputs, &tick, trusted_v);
 
     int flags = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
     int heard = (flags & BMS_BLOCK_HEARD) != 0, first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;

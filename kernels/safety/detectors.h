@@ -2,6 +2,7 @@
 #ifndef BMS_DETECTORS_H
 #define BMS_DETECTORS_H
 
+#include "safety/diagnosis/baselines.h"
 #include "safety/faults.h"
 #include "tick.h"
 
@@ -16,22 +17,12 @@ typedef struct {
     bms_fault_rule rules[BMS_FAULTS];
 } bms_protection;
 
-enum {
-    BMS_DEVIATION_SOC,        /* from the median cell, at half charge */
-    BMS_DEVIATION_CAPACITY,   /* how that grows with the SOC */
-    BMS_DEVIATION_RESISTANCE, /* as a share of the drop */
-    BMS_DEVIATION_LEAK,       /* SOC lost each hour */
-    BMS_DEVIATION_STATES
-};
-
 typedef struct {
     double rested_v; /* the latest trusted reading, with the expected drop added back */
     double raw_v, heard_at_s;
     double jump_v;                  /* of the latest reading, against the other cells' */
     double drop_low_v, drop_high_v; /* the range of the expected drop since the reading last changed */
-    double deviation[BMS_DEVIATION_STATES], deviation_covariance[BMS_DEVIATION_STATES][BMS_DEVIATION_STATES];
-    double first_deviation_v, deviation_v; /* from the median cell: when the sum was first compared, and lately */
-    double step_excess; /* how much further than the others it moves at a step of load, in cell resistances */
+    bms_cell_baseline baseline;
 } bms_cell_detector;
 
 /* One block's thermometers. */
@@ -46,10 +37,9 @@ typedef struct {
     double unexplained_steps, last_step_v;
     double drop_v, unrest_v;           /* the expected drop, and its largest recent change */
     double sum_error_v, pack_v, sum_s; /* the cells' sum less the pack's voltage, and for how long it has been seen */
-    double first_sum_error_v, first_pack_v;
     double hottest_c;
     double heat_w, leapt_at_s; /* of one cell; when a temperature last leapt */
-    double compared_at_s;
+    bms_pack_baseline baseline;
 } bms_pack_detector;
 
 #endif

@@ -69,7 +69,7 @@ typedef struct {
 
 /* The faults of one cell, or of the pack as a whole. */
 typedef struct {
-    uint64_t symptoms, active;
+    uint64_t symptoms, grave, active;
     float lasted_s[BMS_FAULT_BITS]; /* since the symptom came, or since it went */
     float evidence[BMS_FAULT_BITS];
     uint16_t readings[BMS_FAULT_BITS];

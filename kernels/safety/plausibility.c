@@ -155,15 +155,6 @@ static int is_stuck(bms_cell_detector *detector, double voltage_v, double drop_v
     return detector->drop_high_v - detector->drop_low_v > STUCK_DROP_V;
 }
 
-/* The resistance filter takes a large, sudden rise for outliers, so the steps are also compared directly. */
-static void follow_steps(bms_cell_detector *detector, double drop_v)
-{
-    double step_v = drop_v - (detector->rested_v - detector->raw_v);
-    if (fabs(step_v) >= STEP_V)
-        detector->step_excess += EXCESS_GAIN * (clamp(-detector->jump_v / step_v, -MOST_STEP_EXCESS, MOST_STEP_EXCESS) -
-                                                detector->step_excess);
-}
-
 void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, const bms_tick *tick,
                             double *restrict trusted_v)
 {
@@ -224,9 +215,6 @@ void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, c
                      fabs(rested_v - usual_v) > IN_LINE_SHARE * JUMP_V &&
                      (fabs(detector->jump_v) > limit_v || shares_open_wire(pack, cell));
         int odd = jumped || !plausible_v(&setup->model, voltage_v);
-        if (detector->rested_v != 0.0 && time_s - detector->heard_at_s <= LONGEST_PAIR_S &&
-            !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS))
-            follow_steps(detector, rested_v - voltage_v);
         detector->raw_v = voltage_v;
         detector->heard_at_s = time_s;
         if (odd || stuck || suspected(pack, cell, VOLTAGE_SENSOR_FAULTS)) {
@@ -245,8 +233,15 @@ void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, c
     }
 }
 
+void bms_detectors_reset(bms_pack *pack)
+{
+    memset(pack->fault_slots, 0, (size_t)(pack->setup->cells + 1) * sizeof *pack->fault_slots);
+    memset(pack->cell_detectors, 0, (size_t)pack->setup->cells * sizeof *pack->cell_detectors);
+}
+
 void bms_detectors_interrupt(bms_pack *pack)
 {
+    bms_diagnosis_interrupt(pack);
     bms_pack_detector *shared = &pack->shared->detector;
     shared->mean_v = shared->unexplained_steps = shared->leapt_at_s = 0.0;
     for (int cell = 0; cell < pack->setup->cells; cell++) {

@@ -2,7 +2,7 @@
  *
  *   thermal.c       refuses implausible temperatures, checks the others' levels, and looks for abnormal heating
  *   plausibility.c  refuses currents and voltages that cannot be true; the estimators then run on the rest
- *   diagnosis.c     compares the cells, about once a minute: shorts, loose joints, drifting sensors
+ *   diagnosis/      compares the cells, about once a minute: shorts, loose joints, drifting sensors
  *   protection.c    checks the trusted voltages and current against their warning and trip levels
  *   debounce.c      turns the symptoms that all these have set into faults, once they have lasted
  *   governor.c      finds the largest currents that keep every cell within its constraints
@@ -43,6 +43,13 @@ BMS_INLINE void set_symptom(const bms_pack *pack, int cell, bms_fault fault, int
     set_symptom_in(slot_of(pack, cell), fault, present, evidence, cell);
 }
 
+/* A statistical finding only warns until it is grave. */
+BMS_INLINE void set_grave(const bms_pack *pack, int cell, bms_fault fault, int grave)
+{
+    bms_fault_slot *slot = slot_of(pack, cell);
+    slot->grave = grave ? slot->grave | BIT(fault) : slot->grave & ~BIT(fault);
+}
+
 BMS_INLINE int suspected(const bms_pack *pack, int cell, uint64_t faults)
 {
     const bms_fault_slot *slot = slot_of(pack, cell);
@@ -72,6 +79,14 @@ double bms_plausible_temperatures(bms_pack *pack, const bms_inputs *inputs);
 
 /* Writes each cell's voltage if it is new and can be trusted, or else NaN. */
 void bms_plausible_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, double *trusted_v);
+
+/* Learns each cell's resistance beside the others'. It runs on every tick. */
+void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v);
+
+/* Drops the evidence for a fault that the owner has cleared. */
+void bms_diagnosis_forget(bms_pack *pack, int cell, bms_fault fault);
+
+void bms_diagnosis_interrupt(bms_pack *pack);
 
 /* Compares the cells with each other. It is slow work, for every minute or so. */
 void bms_diagnose_cells(bms_pack *pack, const bms_tick *tick);

@@ -1,5 +1,5 @@
 /* The tunables of the safety path. The owner's protection levels and each fault's debounce are settings instead, in
- * `bms_protection`. Errors are standard deviations. */
+ * `bms_protection`, and diagnosis/diagnosis.h has the comparisons' own. Errors are standard deviations. */
 #ifndef BMS_THRESHOLDS_H
 #define BMS_THRESHOLDS_H
 
@@ -15,18 +15,16 @@
 #define UNANSWERED_SHARE 0.1 /* if it moved by less than this share */
 
 /* plausibility.c: the voltages */
-#define LEAST_V_SHARE 0.5     /* of the lower voltage limit; no cell in service reads less, */
-#define MOST_OVER_V 0.7       /* or more than this above the upper one */
-#define STUCK_DROP_V 0.03     /* a reading that does not follow this much change of load is stuck */
-#define JUMP_V 0.2            /* no cell moves this far against the others between two readings */
-#define JUMP_PER_DROP 2.0     /* times the drop and its recent change, allowed on top since cells are read in turn */
-#define JUMP_MISMATCH 0.3     /* of a jump; within it a neighbour mirrors the jump, or the pack's voltage confirms it */
-#define IN_LINE_SHARE 0.5     /* of JUMP_V; a jump to this near the other cells is a fault's end */
-#define UNREST_S 20.0         /* for which a change of load may still set the readings apart */
-#define EXCESS_GAIN 0.1       /* the share that one step of load has in a cell's excess resistance */
-#define MOST_STEP_EXCESS 10.0 /* cell resistances, so that one glitch cannot make a loose joint */
-#define ALARM_S 10.0          /* a cell's collapse this soon after a leap of temperature belongs to it */
-#define JUST_LOST_STEPS 1.5   /* ticks; a neighbour heard this lately was lost in the same collapse */
+#define LEAST_V_SHARE 0.5   /* of the lower voltage limit; no cell in service reads less, */
+#define MOST_OVER_V 0.7     /* or more than this above the upper one */
+#define STUCK_DROP_V 0.03   /* a reading that does not follow this much change of load is stuck */
+#define JUMP_V 0.2          /* no cell moves this far against the others between two readings */
+#define JUMP_PER_DROP 2.0   /* times the drop and its recent change, allowed on top since cells are read in turn */
+#define JUMP_MISMATCH 0.3   /* of a jump; within it a neighbour mirrors the jump, or the pack's voltage confirms it */
+#define IN_LINE_SHARE 0.5   /* of JUMP_V; a jump to this near the other cells is a fault's end */
+#define UNREST_S 20.0       /* for which a change of load may still set the readings apart */
+#define ALARM_S 10.0        /* a cell's collapse this soon after a leap of temperature belongs to it */
+#define JUST_LOST_STEPS 1.5 /* ticks; a neighbour heard this lately was lost in the same collapse */
 
 /* plausibility.c: the cells' sum against the pack's voltage */
 #define SUM_TOLERANCE 0.005       /* of the pack's voltage, for the two sensors' gains */
@@ -53,44 +51,6 @@
 #define HEAT_MARGIN 2.0              /* on the model's heat, since resistance and heat capacity are uncertain */
 #define UNEVEN_HEAT_SHARE 0.15       /* of that heat, by which sound cells differ */
 #define STUCK_K 6.0                  /* a reading that does not follow this much change in the others is stuck */
-
-/* diagnosis.c: the filter on each cell's deviation from the median cell */
-#define LEAST_CELLS 3            /* with fewer, the median cannot tell which is the odd one */
-#define RECENT_S 45.0            /* a reading serves for this long; slow boards send one in 36 s */
-#define CORRELATION_S 900.0      /* differences closer together than this repeat each other's error */
-#define DIFFERENCE_ERROR_V 0.002 /* between two channels of a board */
-#define DROP_ERROR 0.03          /* of the drop, that differs between cells and is no resistance */
-#define UNREST_ERROR 0.1         /* of the drop's recent change, since cells are read in turn */
-#define CURVE_ERROR 0.15         /* of the difference that the curve predicts */
-#define SLOPE_SPAN 0.02          /* SOC either side, to smooth the curve's slope */
-#define LEAST_MEDIAN_SOC 0.1     /* outside these the curve is too steep to compare on */
-#define MOST_MEDIAN_SOC 0.97
-#define LEAST_CELL_SOC 0.08 /* likewise for the cell itself */
-#define MOST_CELL_SOC 0.98
-#define SOC_SPREAD 0.05       /* the priors, wide enough for a neglected pack: SOC, */
-#define CAPACITY_SPREAD 0.06  /* share of the capacity, */
-#define RESISTANCE_SPREAD 0.3 /* share of the drop, */
-#define LEAK_SPREAD 0.005     /* and SOC each hour */
-#define SOC_NOISE 0.001       /* their process noise, in the same units for each root of an hour */
-#define CAPACITY_NOISE 0.001
-#define RESISTANCE_NOISE 0.02
-#define LEAK_NOISE 0.0002
-#define MOST_NOISE_H 100.0 /* a longer gap adds no more, so that a leap of the clock does not wipe the filter */
-
-/* diagnosis.c: the verdicts */
-#define SURE_ERRORS 5.0        /* standard deviations; many cells are judged many times */
-#define LEAST_LEAK 0.002       /* SOC each hour, or C/500; less is not called a short */
-#define LOOSE_SHARE 0.6        /* of the median cell's resistance; sound cells differ by less */
-#define GROSS_SHARE 2.0        /* the same, by the steps alone; a reading taken late explains up to 1 */
-#define IMBALANCE_SHARE 0.05   /* of the capacity, lost to imbalance, that is worth the owner's notice */
-#define DRIFT_V 0.025          /* of the cells' sum against the pack's voltage, beyond a board's noise */
-#define GAIN_MISMATCH 0.005    /* of the pack voltage's change, between the sensors of the cells and of the pack */
-#define DRIFT_MISMATCH 0.4     /* of the sum's drift; a cell whose own is this close explains it */
-#define SETTLED_SUM_S 300.0    /* of averaging, before the sum serves as the reference */
-#define SETTLING_GAIN 0.5      /* the share of each comparison in a cell's deviation until then, to settle in time */
-#define DEVIATION_TIME_S 300.0 /* over which that deviation is averaged afterwards */
-#define DRIFTED_OFFSET_C 0.03  /* C-rate; about twice the worst offset expected of a sound sensor */
-#define ABUSED_PROBABILITY 0.9 /* of a condition, before it is believed */
 
 /* governor.c */
 #define SOLVE_EVERY_S 0.95    /* once a second, even if the ticks jitter */

@@ -1,0 +1,109 @@
+/* Finds an internal short: a cell that has certainly lost charge against the others, since it was last at this SOC.
+ * Losing a lead does not count, because that is what a balancer is for. */
+#include "safety/diagnosis/diagnosis.h"
+
+#define BISECTIONS 11
+#define LEAST_ROOM 1e-4
+
+/* Only its differences matter. A flat curve is blurred, and has the knee that real cells show under charge. */
+static double curve_v(const bms_setup *setup, double soc)
+{
+    const bms_plateau_tuning *flat = &setup->plateau;
+    if (!flat->used)
+        return ocv_v(&setup->model, &setup->model.fresh, soc);
+    double below_knee = smaller(soc, 1.0 - 2.0 * flat->knee_width),
+           room = clamp(1.0 - soc, LEAST_ROOM, flat->knee_width);
+    return ocv_v(&setup->model, &setup->model.fresh, below_knee) +
+           lookup(flat->blur_v, BMS_CURVE_POINTS, clamp(below_knee, 0.0, 1.0)) +
+           flat->knee_scale_v * fast_log(flat->knee_width / room);
+}
+
+static double soc_where(const bms_setup *setup, double voltage_v)
+{
+    double soc = 0.5, step = 0.25;
+    for (int trial = 0; trial < BISECTIONS; trial++, step *= 0.5)
+        soc += curve_v(setup, soc) < voltage_v ? step : -step;
+    return soc;
+}
+
+static double middle_of(double first, double second, double third)
+{
+    return clamp(first, smaller(second, third), larger(second, third));
+}
+
+void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double deviation_v, double error_v)
+{
+    bms_leak_baseline *leak = &baseline_of(pack, cell)->leak;
+    /* One reading alone may be a glitch. Whichever of the two is nearer to no finding counts. */
+    double steady_v = middle_of(deviation_v, leak->recent_v[0], leak->recent_v[1]), low = 1.0, high = -1.0;
+    leak->recent_v[1] = leak->recent_v[0];
+    leak->recent_v[0] = deviation_v;
+    for (int side = -1; side <= 1; side++) {
+        double soc = clamp(middle->soc + side * middle->soc_error, 0.0, 1.0), level_v = curve_v(pack->setup, soc);
+        low = smaller(low, soc_where(pack->setup, level_v + smaller(steady_v, deviation_v) - error_v) - soc);
+        high = larger(high, soc_where(pack->setup, level_v + larger(steady_v, deviation_v) + error_v) - soc);
+    }
+    double weight = 1.0 / square(middle->error_v);
+    leak->weight += weight;
+    leak->low += weight * low;
+    leak->high += weight * high;
+}
+
+/* The most that the cell's SOC is known to have been above the median's, when that was at `soc`. */
+static double best_before(const bms_leak_baseline *leak, double soc, double now_h, double *seen_at_h)
+{
+    double best = -INFINITY;
+    for (int bin = 0; bin < BMS_LEAK_BINS; bin++) {
+        double least =
+            leak->least[bin] - USUAL_LEAK_PER_H * now_h - CAPACITY_ALLOWANCE * fabs(soc - (bin + 0.5) / BMS_LEAK_BINS);
+        if (leak->seen_at_h[bin] > 0.0f && least > best) {
+            best = least;
+            *seen_at_h = leak->seen_at_h[bin];
+        }
+    }
+    return best;
+}
+
+static void remember(bms_leak_baseline *leak, double soc, double low, double now_h)
+{
+    int bin = (int)clamp(soc * BMS_LEAK_BINS, 0.0, BMS_LEAK_BINS - 1.0);
+    double least =
+        smaller(low, 0.0) + USUAL_LEAK_PER_H * now_h - CAPACITY_ALLOWANCE * fabs(soc - (bin + 0.5) / BMS_LEAK_BINS);
+    if (leak->seen_at_h[bin] == 0.0f || least > leak->least[bin]) {
+        leak->least[bin] = (float)least;
+        leak->seen_at_h[bin] = (float)now_h;
+    }
+}
+
+void bms_leak_judge(bms_pack *pack, int cell, double soc, double window_s, int excused)
+{
+    const bms_setup *setup = pack->setup;
+    bms_leak_baseline *leak = &baseline_of(pack, cell)->leak;
+    double now_h = pack->shared->time_s / SECONDS_PER_HOUR, seen_at_h = now_h;
+    if (excused) {
+        leak->loss = leak->last_loss = 0.0;
+    } else if (leak->weight > 0.0) {
+        double low = leak->low / leak->weight, high = leak->high / leak->weight;
+        double before = best_before(leak, soc, now_h, &seen_at_h), loss = smaller(before - high, leak->last_loss);
+        leak->last_loss = larger(before - high, 0.0);
+        leak->lost_since_h = loss > leak->loss ? seen_at_h : leak->lost_since_h;
+        /* Where the curve says nothing, what was found stands. It goes when the cell is seen back in line. */
+        leak->loss = larger(leak->loss - USUAL_LEAK_PER_H * window_s / SECONDS_PER_HOUR, loss);
+        leak->loss = clamp(leak->loss, 0.0, larger(-low, 0.0));
+        remember(leak, soc, low, now_h);
+    }
+    leak->weight = leak->low = leak->high = 0.0;
+
+    int known = suspected(pack, cell, BIT(BMS_INTERNAL_SHORT));
+    int found = leak->loss > (setup->plateau.used ? LEAST_PLATEAU_LOSS : LEAST_LOSS) * (known ? CLEARED_SHARE : 1.0);
+    if (!known) {
+        leak->first_loss = leak->loss;
+        leak->first_loss_at_h = now_h;
+    }
+    double per_h = leak->loss / larger(now_h - leak->lost_since_h, LEAK_WINDOW_S / SECONDS_PER_HOUR) + USUAL_LEAK_PER_H;
+    double since = leak->loss - leak->first_loss;
+    set_symptom(pack, cell, BMS_INTERNAL_SHORT, found,
+                pack->cell_detectors[cell].rested_v / (per_h * setup->model.fresh.capacity_ah));
+    set_grave(pack, cell, BMS_INTERNAL_SHORT,
+              found && since > larger(GRAVE_LOSS, GRAVE_LEAK_PER_H * (now_h - leak->first_loss_at_h)));
+}
