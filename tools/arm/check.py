@@ -80,7 +80,8 @@ def check_drive(scratch, pool, drive):
     targets = [NATIVE, *LINUX, CORTEX_M4F]
     expected, *found = pool.map(lambda target: target.run(target.link(scratch, folder), table.tobytes()), targets)
     estimates, _, events = drive.split(expected)
-    raised = sorted({FAULTS[int(fault)].name for fault in events[:, 1]})
+    # The numbers after the faults' are corrections of the SOC.
+    raised = sorted({FAULTS[int(fault)].name for fault in events[:, 1] if fault < len(FAULTS)})
     print(f"{drive}: {expected.size} values; raised {', '.join(raised) or 'no fault'}")
     passed = [bool(raised) == drive.faulty, compare("Python", estimates, drive.in_python(table), 0.0)]
     passed += [compare(target.name, values, expected) for target, values in zip(targets[1:], found, strict=True)]
