@@ -53,6 +53,13 @@ BMS_INLINE double dot_product(const double *first, const double *second, int cou
     return sum;
 }
 
+/* Where an entry of a symmetric matrix lies when only the upper triangle is kept, row by row. */
+BMS_INLINE int packed(int i, int j, int size)
+{
+    int row = i < j ? i : j, column = i < j ? j : i;
+    return row * size - row * (row + 1) / 2 + column;
+}
+
 BMS_INLINE uint64_t bits_of(double x)
 {
     uint64_t bits;

@@ -12,9 +12,9 @@ enum { STATES = BMS_COUNT_STATES, SOC = BMS_COUNT_SOC, GRID_POINTS = 73 };
 void bms_count_place(bms_count_filter *filter, int state, double value, double variance)
 {
     for (int other = 0; other < STATES; other++)
-        filter->covariance[state][other] = filter->covariance[other][state] = 0.0;
+        COVARIANCE(filter, state, other) = 0.0;
     filter->state[state] = value;
-    filter->covariance[state][state] = variance;
+    COVARIANCE(filter, state, state) = variance;
 }
 
 void bms_count_restart(bms_count_filter *filter, double soc, double variance)
@@ -39,11 +39,10 @@ void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning,
 static void decay(bms_count_filter *filter, int state, double kept, double error)
 {
     filter->state[state] *= kept;
-    for (int other = 0; other < STATES; other++) {
-        filter->covariance[state][other] *= kept;
-        filter->covariance[other][state] *= kept;
-    }
-    filter->covariance[state][state] += (1.0 - square(kept)) * square(error);
+    for (int other = 0; other < STATES; other++)
+        COVARIANCE(filter, state, other) *= kept;
+    COVARIANCE(filter, state, state) *= kept;
+    COVARIANCE(filter, state, state) += (1.0 - square(kept)) * square(error);
 }
 
 /* Writes the covariance of each state with a weighted sum of states, and returns that sum's variance. */
@@ -53,7 +52,7 @@ static double project(const bms_count_filter *filter, const double *by, double *
     for (int i = 0; i < STATES; i++) {
         shared[i] = 0.0;
         for (int j = 0; j < STATES; j++)
-            shared[i] += filter->covariance[i][j] * by[j];
+            shared[i] += COVARIANCE(filter, i, j) * by[j];
         variance += by[i] * shared[i];
     }
     return larger(variance, 0.0);
@@ -62,7 +61,7 @@ static double project(const bms_count_filter *filter, const double *by, double *
 void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double offset_c, bms_span span, double zero_s)
 {
     const bms_plateau_tuning *tuning = &setup->plateau;
-    double *state = filter->state, (*covariance)[STATES] = filter->covariance;
+    double *state = filter->state;
     double per_ah = 1.0 / setup->model.fresh.capacity_ah, scale = state[BMS_COUNT_SCALE];
     double zero_h = zero_s / SECONDS_PER_HOUR, read_h = span.dt_s / SECONDS_PER_HOUR - zero_h;
     double drawn = span.charge_ah * per_ah - state[BMS_COUNT_OFFSET] * read_h + state[BMS_COUNT_DRAIN] * zero_h;
@@ -72,18 +71,18 @@ void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double 
                                [BMS_COUNT_DRAIN] = -scale * zero_h};
     double shared[STATES], variance = project(filter, by, shared), cycles = 0.5 * span.throughput;
     for (int other = 0; other < STATES; other++)
-        covariance[SOC][other] = covariance[other][SOC] = shared[other];
+        COVARIANCE(filter, SOC, other) = shared[other];
     state[SOC] = clamp(state[SOC] - scale * drawn, -0.5, 1.5);
-    covariance[SOC][SOC] =
+    COVARIANCE(filter, SOC, SOC) =
         variance + span.charge_variance_ah2 * square(per_ah) + square(tuning->count_noise_per_root_cycle) * cycles;
-    covariance[BMS_COUNT_SCALE][BMS_COUNT_SCALE] +=
+    COVARIANCE(filter, BMS_COUNT_SCALE, BMS_COUNT_SCALE) +=
         square(tuning->fade_per_root_cycle) * cycles + square(tuning->fade_per_root_day) * span.dt_s / SECONDS_PER_DAY;
 
     double drift = span.dt_s / setup->tuning.offset_drift_s * square(offset_c);
-    covariance[BMS_COUNT_OFFSET][BMS_COUNT_OFFSET] += drift;
-    covariance[BMS_COUNT_DRAIN][BMS_COUNT_DRAIN] += drift * square(tuning->drain_share);
+    COVARIANCE(filter, BMS_COUNT_OFFSET, BMS_COUNT_OFFSET) += drift;
+    COVARIANCE(filter, BMS_COUNT_DRAIN, BMS_COUNT_DRAIN) += drift * square(tuning->drain_share);
     for (int lasting = BMS_CURVE_TEMPERATURE; lasting < STATES; lasting++)
-        covariance[lasting][lasting] += square(tuning->curve_drift_per_root_cycle) * cycles;
+        COVARIANCE(filter, lasting, lasting) += square(tuning->curve_drift_per_root_cycle) * cycles;
     double passed = span.throughput / tuning->ripple_throughput + span.dt_s / tuning->ripple_time_s;
     decay(filter, BMS_CURVE_RIPPLE, fast_exp(-passed), 1.0);
     decay(filter, BMS_CURVE_BRANCH, fast_exp(-setup->tuning.branch_settling * span.saturation - passed), 1.0);
@@ -106,19 +105,20 @@ static void bound_states(bms_count_filter *filter, const bms_plateau_tuning *tun
 
 double bms_count_anchor(bms_count_filter *filter, const bms_plateau_tuning *tuning, double soc, double variance)
 {
-    double shared[STATES], total = filter->covariance[SOC][SOC] + variance, misclosure = soc - filter->state[SOC];
+    double shared[STATES], total = COVARIANCE(filter, SOC, SOC) + variance, misclosure = soc - filter->state[SOC];
     double density = fast_exp(-0.5 * square(misclosure) / total) / sqrt(2.0 * PI * total);
     if (density < tuning->uncounted_odds) {
         /* Charge has moved unseen, which says nothing of the sensor or the capacity. */
         bms_count_restart(filter, soc, variance);
         return density + tuning->uncounted_odds;
     }
-    memcpy(shared, filter->covariance[SOC], sizeof shared);
+    for (int i = 0; i < STATES; i++)
+        shared[i] = COVARIANCE(filter, SOC, i);
     for (int i = 0; i < STATES; i++) {
         int held = is_held(i, LEARNS_SENSOR);
         filter->state[i] += held ? 0.0 : shared[i] * misclosure / total;
-        for (int j = 0; j < STATES; j++)
-            filter->covariance[i][j] -= held && i == j ? 0.0 : shared[i] * shared[j] / total;
+        for (int j = 0; j <= i; j++)
+            COVARIANCE(filter, i, j) -= held && i == j ? 0.0 : shared[i] * shared[j] / total;
     }
     bound_states(filter, tuning);
     return density + tuning->uncounted_odds;
@@ -262,7 +262,7 @@ double bms_count_observe(bms_count_filter *filter, const bms_setup *setup, const
                             cross_change * (with_place[i] * with_volts[j] + with_volts[i] * with_place[j]);
             if (held && is_held(j, learns))
                 change = i == j ? larger(change, 0.0) : 0.0;
-            filter->covariance[j][i] = filter->covariance[i][j] += change;
+            COVARIANCE(filter, i, j) += change;
         }
     }
     bound_states(filter, tuning);

@@ -23,7 +23,7 @@ static moments moments_of(const bms_count_filter *filters, int count, int state)
 {
     moments sums = {0};
     for (const bms_count_filter *filter = filters; filter < filters + count; filter++)
-        add(&sums, filter->weight, filter->state[state], filter->covariance[state][state]);
+        add(&sums, filter->weight, filter->state[state], COVARIANCE(filter, state, state));
     return sums;
 }
 
@@ -79,9 +79,9 @@ static void merge(const bms_count_filter *filters, int count, bms_count_filter *
         merged->state[i] = moments_of(filters, count, i).first / total;
     for (const bms_count_filter *filter = filters; filter < filters + count; filter++)
         for (int i = 0; i < STATES; i++)
-            for (int j = 0; j < STATES; j++)
-                merged->covariance[i][j] += filter->weight / total *
-                                            (filter->covariance[i][j] + (filter->state[i] - merged->state[i]) *
+            for (int j = 0; j <= i; j++)
+                COVARIANCE(merged, i, j) += filter->weight / total *
+                                            (COVARIANCE(filter, i, j) + (filter->state[i] - merged->state[i]) *
                                                                             (filter->state[j] - merged->state[j]));
 }
 
@@ -115,9 +115,9 @@ static void end_search(bms_hypotheses *hypotheses)
         for (int i = 0; i < STATES; i++) {
             bms_count_filter *filter = &hypotheses->trackers[index];
             filter->state[i] = is_calibration(i) ? filter->state[i] : found.state[i];
-            for (int j = 0; j < STATES; j++)
+            for (int j = 0; j <= i; j++)
                 if (!is_calibration(i) || !is_calibration(j))
-                    filter->covariance[i][j] = is_calibration(i) || is_calibration(j) ? 0.0 : found.covariance[i][j];
+                    COVARIANCE(filter, i, j) = is_calibration(i) || is_calibration(j) ? 0.0 : COVARIANCE(&found, i, j);
         }
     hypotheses->confirmed = hypotheses->confirmed > 0.0 || hypotheses->lost > 0.5;
     drop_search(hypotheses);
@@ -147,9 +147,9 @@ void bms_hypotheses_start(bms_hypotheses *hypotheses, const bms_plateau_tuning *
 void bms_hypotheses_widen(bms_hypotheses *hypotheses, double soc_error)
 {
     for (int index = 0; index < BMS_TRACKERS; index++)
-        hypotheses->trackers[index].covariance[SOC][SOC] += square(soc_error);
+        COVARIANCE(&hypotheses->trackers[index], SOC, SOC) += square(soc_error);
     for (int index = 0; hypotheses->lost > 0.0 && index < BMS_SEARCHERS; index++)
-        hypotheses->searchers[index].covariance[SOC][SOC] += square(soc_error);
+        COVARIANCE(&hypotheses->searchers[index], SOC, SOC) += square(soc_error);
 }
 
 void bms_hypotheses_predict(bms_hypotheses *hypotheses, const bms_setup *setup, bms_span span, double zero_s,
@@ -179,7 +179,8 @@ static void revive(bms_hypotheses *hypotheses, const bms_plateau_tuning *tuning)
         *filter = *best;
         filter->weight = tuning->revival_factor * tuning->least_odds;
         for (int state = BMS_COUNT_SCALE; is_calibration(state); state++)
-            filter->covariance[state][state] = larger(filter->covariance[state][state], fresh.covariance[state][state]);
+            COVARIANCE(filter, state, state) =
+                larger(COVARIANCE(filter, state, state), COVARIANCE(&fresh, state, state));
     }
 }
 

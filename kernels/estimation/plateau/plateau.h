@@ -24,7 +24,8 @@ enum {
     BMS_CURVE_LEVEL,
     BMS_CURVE_BEND,                                    /* the first of the cosines that move it up and down */
     BMS_CURVE_WAVE = BMS_CURVE_BEND + BMS_CURVE_BENDS, /* and of the sines that move it sideways, but for its ends */
-    BMS_COUNT_STATES = BMS_CURVE_WAVE + BMS_CURVE_WAVES
+    BMS_COUNT_STATES = BMS_CURVE_WAVE + BMS_CURVE_WAVES,
+    BMS_COUNT_COVARIANCES = BMS_COUNT_STATES * (BMS_COUNT_STATES + 1) / 2
 };
 
 /* `bms/estimation/plateau.py` explains each field. */
@@ -57,7 +58,8 @@ typedef struct {
 
 /* A Kalman filter under one hypothesis. */
 typedef struct {
-    double state[BMS_COUNT_STATES], covariance[BMS_COUNT_STATES][BMS_COUNT_STATES];
+    double state[BMS_COUNT_STATES];
+    double covariance[BMS_COUNT_COVARIANCES]; /* the upper triangle, so that forty fit in a microcontroller */
     double weight;
 } bms_count_filter;
 

@@ -4,6 +4,8 @@
 
 #include "pack_internal.h"
 
+#define COVARIANCE(filter, i, j) (filter)->covariance[packed(i, j, BMS_COUNT_STATES)]
+
 enum { AT_EMPTY, AT_FULL };
 
 /* An averaged voltage without its drop, and what its errors depend on. */

@@ -5,15 +5,9 @@
 #include "estimation/soc/spkf.h"
 #include "model/equations.h"
 
-BMS_INLINE int packed(int i, int j)
-{
-    int row = i < j ? i : j, column = i < j ? j : i;
-    return row * BMS_STATES - row * (row + 1) / 2 + column;
-}
-
 /* These read `filter` and `cell` from the scope that uses them. */
 #define X(i) filter->state[i][cell]
-#define P(i, j) filter->covariance[packed(i, j)][cell]
+#define P(i, j) filter->covariance[packed(i, j, BMS_STATES)][cell]
 
 enum { ELECTRODE_STATES = BMS_GAIN_P + 1 };
 
