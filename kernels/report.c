@@ -121,6 +121,8 @@ void bms_report_estimates(bms_pack *pack)
     bms_estimate *estimate = pack->estimate;
     double least_ah = INFINITY, least_left_ah = INFINITY, least_healthy = INFINITY;
     double resistance_ohm = 0.0, offset_a = 0.0, error_v = 0.0, event_added = 0.0;
+    /* Cells on a plateau start alike, and rounding must not choose among them. */
+    double tie_ah = 1e-12 * setup->model.fresh.capacity_ah;
     int weakest = 0, sickest = 0, started = 0, heard = pack->shared->heard_s > 0.0;
 
     for (int index = 0; index < block_count(setup); index++) {
@@ -137,11 +139,11 @@ void bms_report_estimates(bms_pack *pack)
             if (heard && block->started[cell] == 0.0)
                 continue;
             started += heard;
-            if (block->believed.soc[cell] * out->capacity_ah[cell] < least_left_ah) {
+            if (block->believed.soc[cell] * out->capacity_ah[cell] < least_left_ah - tie_ah) {
                 least_left_ah = block->believed.soc[cell] * out->capacity_ah[cell];
                 estimate->limiting_cell = index * BMS_LANES + cell + 1;
             }
-            if (out->capacity_ah[cell] < least_ah) {
+            if (out->capacity_ah[cell] < least_ah - tie_ah) {
                 least_ah = out->capacity_ah[cell];
                 weakest = index * BMS_LANES + cell;
             }
