@@ -197,8 +197,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     }
 
     bms_protect(pack, current_a, trusted_v);
-    shared->faults = bms_faults_debounce(pack->fault_slots, setup->cells + 1, setup->protection.rules, shared->time_s,
-                                         dt_s, pack->fault_log);
+    bms_judge_faults(pack, dt_s);
     bms_govern(pack, &tick, current_a);
     bms_report_safety(pack);
     return (pack->window && pack->window->due) || pack->fault_log->count > BMS_FAULT_EVENTS / 4;
@@ -224,15 +223,4 @@ int bms_pack_run(bms_pack *pack, const bms_log *log, int first, bms_estimate *es
             return row + 1;
     }
     return log->rows;
-}
-
-void bms_pack_clear_faults(bms_pack *pack)
-{
-    const bms_fault_rule *rules = pack->setup->protection.rules;
-    int slots = pack->setup->cells + 1;
-    bms_faults_clear(pack->fault_slots, slots, rules, pack->shared->time_s, pack->fault_log);
-    pack->shared->faults = 0;
-    for (int slot = 0; slot < slots; slot++)
-        pack->shared->faults |= pack->fault_slots[slot].active;
-    bms_pack_report(pack);
 }

@@ -50,7 +50,7 @@ typedef struct {
     bms_pack_detector detector;
     bms_governor governor;
     bms_plateau plateau;
-    uint64_t faults;                      /* all that are active */
+    uint64_t faults, acting;              /* all that are active, and those of them that do more than warn */
     double time_s, charge_ah, throughput; /* running totals */
     double heard_s;                       /* since the first reading of this run */
     double unknown_current_s, refreshed_s;

@@ -28,13 +28,13 @@ class FaultStore:
 
     def active(self) -> list[FaultEvent]:
         """Each with its latest evidence."""
-        slots, time_s = self._slots.array, self._pack.shared.time_s
-        return [
-            FaultEvent(time_s, fault, int(slots["cell"][index, bit]), float(slots["evidence"][index, bit]), True)
-            for index in np.flatnonzero(slots["active"])
-            for bit, fault in enumerate(FAULTS)
-            if int(slots["active"][index]) >> bit & 1
-        ]
+        slots, events = self._slots.array, []
+        for slot in (self._slots.c[int(index)] for index in np.flatnonzero(slots["active"])):
+            for bit, fault in enumerate(FAULTS):
+                if slot.active >> bit & 1:
+                    graded = fault if slot.acting >> bit & 1 else fault.as_warning
+                    events.append(FaultEvent(self.time_s, graded, slot.cell[bit], slot.evidence[bit], True))
+        return events
 
     def take_events(self) -> list[FaultEvent]:
         """The faults raised and cleared since the last call, up to the latest KEPT_EVENTS."""
@@ -50,18 +50,19 @@ class FaultStore:
     def latch(self, events: Iterable[FaultEvent]) -> None:
         """Takes over stored faults. One of a cell that this pack does not measure goes to the pack as a whole."""
         for event in events:
-            bit, cell = FAULTS.index(event.fault), event.cell * (event.cell < len(self._slots.array))
+            bit, cell = event.fault.bit, event.cell * (event.cell < len(self._slots.array))
             slot = self._slots.c[cell if event.fault.kind == "cell" else 0]  # where its detector would raise it
             slot.active |= 1 << bit
+            slot.acting |= 1 << bit
             slot.evidence[bit], slot.cell[bit] = event.evidence, cell
             self._pack.shared.faults |= 1 << bit
+            self._pack.shared.acting |= 1 << bit
 
     def collect(self) -> None:
         log = self._log.c[0]
         for event in log.events[0 : log.count]:
-            self._events.append(
-                FaultEvent(event.time_s, EVENT_KINDS[event.fault], event.cell, event.evidence, bool(event.raised))
-            )
+            fault = EVENT_KINDS[event.fault].as_warning if event.only_warns else EVENT_KINDS[event.fault]
+            self._events.append(FaultEvent(event.time_s, fault, event.cell, event.evidence, bool(event.raised)))
         log.count = 0
 
     def arrays(self) -> dict[str, NDArray[Any]]:

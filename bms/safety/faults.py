@@ -1,5 +1,6 @@
 """The one table of faults: how long a symptom must last, how bad it is, whether it latches, and what it stops."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -26,6 +27,16 @@ class Fault(NamedTuple):
     reaction: str
     cause: str  # with a place for the evidence
     advice: str
+
+    @property
+    def bit(self) -> int:
+        return int(_BITS[f"BMS_{self.name.upper()}"])
+
+    @property
+    def as_warning(self) -> "Fault":
+        """What it is until it is grave, or where the owner lets it only warn."""
+        clear_s = self.raise_s if self.clear_s is None else self.clear_s
+        return self._replace(severity="warning", clear_s=clear_s, reaction="none")
 
 
 class FaultEvent(NamedTuple):
@@ -138,7 +149,15 @@ _TABLE = (
 )
 # fmt: on
 _BITS = ffi.typeof("bms_fault").relements
-FAULTS = tuple(sorted(_TABLE, key=lambda fault: _BITS[f"BMS_{fault.name.upper()}"]))  # by bit number
+FAULTS = tuple(sorted(_TABLE, key=lambda fault: fault.bit))
+WARN_FIRST = frozenset({"internal_short", "loose_connection", "voltage_drift"})  # statistical, so they act once grave
+# Without these, a voltage or a temperature could pass its trip level unseen.
+_UNSEEN = {"thermal_runaway", "voltage_stale", "temperature_stale", "current_stale"}
+DIAGNOSES = tuple(
+    fault.name
+    for fault in FAULTS
+    if (fault.kind != "protection" or fault.name == "limit_ignored") and fault.name not in _UNSEEN
+)
 
 _CORRECTION_REASONS = {
     "BMS_VOLTAGE": "the voltage showed that the count had drifted",
@@ -159,6 +178,15 @@ EVENT_KINDS = FAULTS + CORRECTIONS  # by the kernels' number
 def urgency(event: FaultEvent) -> tuple[bool, ...]:
     """Sorts the worst first. Nothing ties with a thermal runaway."""
     return event.fault.severity != "trip", not event.latches, event.fault.kind != "cell", event.fault.reaction != "stop"
+
+
+def withheld_trips(active: Iterable[FaultEvent]) -> int:
+    """The bits of the table's trips that are active, but only as warnings."""
+    bits = {"warning": 0, "trip": 0}
+    for event in active:
+        if FAULTS[event.fault.bit].severity == "trip":
+            bits[event.fault.severity] |= 1 << event.fault.bit
+    return bits["warning"] & ~bits["trip"]
 
 
 @lru_cache(256)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bms.cell.file import Cell
 from bms.native import lib
-from bms.safety.faults import FAULTS, REACTIONS
+from bms.safety.faults import FAULTS, REACTIONS, WARN_FIRST, Fault
 from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
 from bms.safety.protection import UNRATED_C, Protection
 
@@ -46,8 +46,12 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         "under_c": protection.under_temperature_c,
         "voltage_timeout_s": protection.voltage_timeout_s,
         "temperature_timeout_s": protection.temperature_timeout_s,
-        "rules": [
-            (fault.raise_s, fault.clear_s or 0.0, *REACTIONS[fault.reaction], fault.readings, fault.clear_s is None)
-            for fault in FAULTS
-        ],
+        "rules": [_rule(fault, protection.diagnosis.get(fault.name, "act")) for fault in FAULTS],
     }
+
+
+def _rule(fault: Fault, choice: str) -> tuple[float, ...]:
+    acts = lib.BMS_WARN_FIRST if fault.name in WARN_FIRST else lib.BMS_ACT
+    mode = {"off": lib.BMS_OFF, "warn": lib.BMS_WARN, "act": acts}[choice]
+    times_s = fault.raise_s, fault.as_warning.clear_s or 0.0
+    return *times_s, *REACTIONS[fault.reaction], fault.readings, fault.clear_s is None, mode

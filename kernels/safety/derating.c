@@ -8,7 +8,7 @@ void bms_derated_limits(const bms_pack *pack, double rise, bms_limit published[B
     const bms_governor *governor = &pack->shared->governor;
     for (int direction = 0; direction < BMS_DIRECTIONS; direction++) {
         double share = governor->solved;
-        uint64_t faults = pack->shared->faults;
+        uint64_t faults = pack->shared->acting;
         for (const bms_fault_rule *rule = pack->setup->protection.rules; faults; rule++, faults >>= 1)
             if (faults & 1)
                 share = smaller(share, direction == BMS_CHARGE ? rule->charge_share : rule->discharge_share);

@@ -60,16 +60,22 @@ enum { BMS_FAULT_BITS = 48 }; /* room for more; a double holds them exactly */
 enum { BMS_FAULT_EVENTS = 2048 };
 #endif
 
-/* What is left of the charge and discharge limits while a fault is active. */
+/* How far a fault may go. One that only warns has no reaction and does not latch. */
+typedef enum { BMS_ACT, BMS_WARN_FIRST, BMS_WARN, BMS_OFF } bms_fault_mode;
+
+/* The shares are what is left of the charge and discharge limits while a fault acts. */
 typedef struct {
     double raise_s, clear_s, charge_share, discharge_share;
     int readings; /* in a row, so that one spike from a slow sensor is not enough */
     int latches;
+    bms_fault_mode mode;
 } bms_fault_rule;
 
 /* The faults of one cell, or of the pack as a whole. */
 typedef struct {
     uint64_t symptoms, grave, active;
+    uint64_t acting;                /* those of the active ones that do more than warn */
+    float grave_s[BMS_FAULT_BITS];  /* since a warning became grave, or since it ceased to be */
     float lasted_s[BMS_FAULT_BITS]; /* since the symptom came, or since it went */
     float evidence[BMS_FAULT_BITS];
     uint16_t readings[BMS_FAULT_BITS];
@@ -79,6 +85,7 @@ typedef struct {
 typedef struct {
     double time_s, evidence;
     int fault, cell, raised;
+    int only_warns;
 } bms_fault_event;
 
 /* The caller takes the events and sets `count` back to 0. */
@@ -89,11 +96,11 @@ typedef struct {
 
 void bms_fault_log_add(bms_fault_log *log, bms_fault_event event);
 
-/* Raises and clears the faults of `count` slots after `dt_s`. Returns all that are active. */
-uint64_t bms_faults_debounce(bms_fault_slot *slots, int count, const bms_fault_rule *rules, double time_s, double dt_s,
-                             bms_fault_log *log);
+/* Raises and clears the faults of one slot after `dt_s`. */
+void bms_faults_debounce(bms_fault_slot *slot, const bms_fault_rule *rules, double time_s, double dt_s,
+                         bms_fault_log *log);
 
-/* Clears the latched faults. One whose symptom is still there is raised again after its debounce. */
-void bms_faults_clear(bms_fault_slot *slots, int count, const bms_fault_rule *rules, double time_s, bms_fault_log *log);
+/* Clears an active fault at once. If its symptom is seen again, it is raised again after its debounce. */
+void bms_fault_clear(bms_fault_slot *slot, bms_fault fault, double time_s, bms_fault_log *log);
 
 #endif

@@ -17,6 +17,11 @@
 #define BIT(fault) (UINT64_C(1) << (fault))
 #define WHOLE_PACK (-1)
 
+/* These rest on gathered evidence and not on the latest reading, so the owner can clear them as if they latched. */
+#define FINDINGS (BIT(BMS_LOOSE_CONNECTION) | BIT(BMS_CURRENT_STUCK) | BIT(BMS_CURRENT_REVERSED))
+
+BMS_INLINE int has(uint64_t faults, bms_fault fault) { return (int)(faults >> fault & 1); }
+
 /* Slot 0 is the pack's. */
 BMS_INLINE bms_fault_slot *slot_of(const bms_pack *pack, int cell) { return &pack->fault_slots[cell + 1]; }
 
@@ -93,6 +98,9 @@ void bms_diagnose_cells(bms_pack *pack, const bms_tick *tick);
 
 /* Checks the trusted readings against the protection levels. */
 void bms_protect(bms_pack *pack, double current_a, const double *trusted_v);
+
+/* Debounces every symptom, and gathers the faults that are active and those that act. */
+void bms_judge_faults(bms_pack *pack, double dt_s);
 
 /* Solves the limits when that is due, and moves the published ones towards them. */
 void bms_govern(bms_pack *pack, const bms_tick *tick, double current_a);

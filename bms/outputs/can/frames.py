@@ -101,11 +101,18 @@ FAULT_BITS = Message(
         Signal(fault.name, 1, meaning=f"1 while this {fault.severity} is active", optional=False) for fault in FAULTS
     ),
 )
+ONLY_WARNS = 128  # so that a receiver which opens a contactor on a trip does not do so on its early warning
 FAULT_EVENT = Message(
     "BmsFaultEvent",
     0x13,
     (
-        Signal("event_fault", 8, meaning="Its bit in BmsFaults", optional=False, words=tuple(f.name for f in FAULTS)),
+        Signal(
+            "event_fault",
+            8,
+            meaning=f"Its bit in BmsFaults, plus {ONLY_WARNS} for a trip that only warns",
+            optional=False,
+            words=tuple(fault.name for fault in FAULTS),
+        ),
         Signal("event_cell", 10, meaning="From 1; 0 if no single cell is to blame", optional=False),
         Signal("event_raised", 1, meaning="Whether it began or ended", optional=False, words=("cleared", "raised")),
         Signal("event_counter", 13, meaning="Rises by 1 with each event; wraps", optional=False),

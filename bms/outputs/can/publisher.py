@@ -13,7 +13,7 @@ from bms.estimation.estimate import CELL_COLUMNS, COLUMNS, Estimate
 from bms.loop.cycle import Every, Result
 from bms.outputs.can import frames
 from bms.outputs.results import for_display
-from bms.safety.faults import FAULTS, FaultEvent
+from bms.safety.faults import FaultEvent, withheld_trips
 from bms.safety.limits import REASONS
 from hal.interface import Frame, Sink
 
@@ -90,7 +90,8 @@ class _Events:
         due: list[Frame] = []
         while self._waiting and len(due) < EVENTS_A_PERIOD:
             number, event = self._waiting.popleft()
-            values = FAULTS.index(event.fault), event.cell, event.raised, number % 0x2000, event.evidence
+            code = event.fault.bit + frames.ONLY_WARNS * bool(withheld_trips([event]))
+            values = code, event.cell, event.raised, number % 0x2000, event.evidence
             due += self._group.encode(struct.pack(f"{len(values)}d", *values))
         return due
 
@@ -115,7 +116,8 @@ class Publisher:
         self._latest = result
         if result.events:
             self._events.add(result.events)
-        before, self._fault_bits = self._fault_bits, int(result.estimate.fault_bits)
+        bits = int(result.estimate.fault_bits)
+        before, self._fault_bits = self._fault_bits, bits and bits & ~withheld_trips(result.active_faults)
         changed = self._fault_bits != before  # A trip does not wait for the period.
         if not (self._every.due(result.tick.time_s) or changed):
             return

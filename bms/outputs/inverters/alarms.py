@@ -38,9 +38,9 @@ def alarm_of(fault: Fault) -> Alarm:
 
 
 @lru_cache(256)
-def trips_and_warnings(fault_bits: int) -> tuple[Alarm, Alarm]:
+def trips_and_warnings(fault_bits: int, only_warning_bits: int = 0) -> tuple[Alarm, Alarm]:
     found = {"trip": NONE, "warning": NONE}
     for bit, fault in enumerate(FAULTS):
         if fault_bits >> bit & 1:
-            found[fault.severity] |= alarm_of(fault)
+            found["warning" if only_warning_bits >> bit & 1 else fault.severity] |= alarm_of(fault)
     return found["trip"], found["warning"]

@@ -9,6 +9,7 @@ from bms.constants import Z_95
 from bms.loop.cycle import Result
 from bms.outputs.inverters.alarms import NONE, Alarm, trips_and_warnings
 from bms.outputs.inverters.charge_voltage import ChargeVoltage
+from bms.safety.faults import withheld_trips
 
 LEAST_LIMIT_A = 0.1  # One step of the frame: anything less is sent as 0.
 _MEAN_POWER_S = 10.0
@@ -67,7 +68,7 @@ class Reporter:
 
     def report(self, result: Result) -> Report:
         tick, estimate, voltage = result.tick, result.estimate, self._voltage
-        trips, warnings = trips_and_warnings(int(estimate.fault_bits))
+        trips, warnings = trips_and_warnings(int(estimate.fault_bits), withheld_trips(result.active_faults))
         running = result.state == "running"
         charge_a, discharge_a = (estimate.charge_limit_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
         pack_v, cells_v = tick.pack_voltage_v, _ends(tick.cells_v.values)

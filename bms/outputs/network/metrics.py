@@ -55,8 +55,9 @@ def _families(status: Document) -> Iterator[tuple[str, str, Samples]]:
     for key, unit in (("current_a", "amperes"), ("power_w", "watts")):
         limits = [(_label("direction", direction), limit[key]) for direction, limit in status["limits"].items()]
         yield f"limit_{unit}", "The 30 s limit", limits
-    active = {fault["fault"] for fault in status["faults"]}
-    faults = [(_label("fault", each.name) + _label("severity", each.severity), each.name in active) for each in FAULTS]
+    active = {fault["fault"]: fault["severity"] for fault in status["faults"]}
+    severities = {each.name: each.severity for each in FAULTS} | active
+    faults = [(_label("fault", name) + _label("severity", level), name in active) for name, level in severities.items()]
     yield "fault_active", "1 while the fault is active", faults
     for key, name, meaning in _CELLS if status["cells"] else ():
         cells = [(f',cell="{cell}"', value) for cell, value in enumerate(status["cells"][key], 1)]

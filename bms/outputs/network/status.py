@@ -123,7 +123,7 @@ def outliers(quantity: str, values: Floats) -> list[Document]:
 def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
     """One entry for each fault, however many cells have it, with the first one's cause. The gravest come first."""
     groups: dict[str, list[FaultEvent]] = {}
-    for event in events:
+    for event in sorted(events, key=urgency):
         groups.setdefault(event.fault.name, []).append(event)
     return [
         {
@@ -136,7 +136,7 @@ def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
             "advice": (groups[_FIRE][0] if _FIRE in groups else first).fault.advice,
             "effect": REACTION_WORDS[first.fault.reaction],
         }
-        for first, *others in sorted(groups.values(), key=lambda group: urgency(group[0]))
+        for first, *others in groups.values()
     ]
 
 

@@ -19,7 +19,7 @@ void bms_report_correction(bms_pack *pack, const bms_tick *tick, int settling)
         if (reason == BMS_VOLTAGE && estimate->soc < EMPTY_SOC && shared->correction < 0.0)
             reason = BMS_NEAR_EMPTY;
         bms_fault_log_add(pack->fault_log,
-                          (bms_fault_event){shared->time_s, shared->correction, BMS_FAULTS + (int)reason, 0, 0});
+                          (bms_fault_event){shared->time_s, shared->correction, BMS_FAULTS + (int)reason, 0, 0, 0});
         shared->correction = 0.0;
     }
     shared->correction_reason = BMS_VOLTAGE;
