@@ -59,6 +59,9 @@ void bms_plateau_interrupt(bms_pack *pack, double soc_error);
 /* Counts on every tick. Returns whether it has moved the cells' filters, which it does at least on each `refresh`. */
 int bms_plateau_step(bms_pack *pack, const bms_tick *tick, int reads_zero, int heard, int refresh);
 
+/* Holds a cell's distance from the median cell, when that is at `soc`, within bounds that are known from elsewhere. */
+void bms_imbalance_confine(bms_pack *pack, int index, double soc, double low, double high);
+
 void bms_health_reset(bms_pack *pack, int index);
 
 /* Adds a row to the window and to the events when one is due. `heard` is whether this tick had a reading. */

@@ -18,7 +18,7 @@ DEFAULT_GAIN_ERROR = 0.01
 CONSTANTS: dict[str, Any] = {
     # A sensor is good, poor or broken, and the cells are as their file says or not.
     "sensor_odds": (0.8, 0.195, 0.005),
-    "capacity_odds": (0.65, 0.35),
+    "capacity_odds": (0.68, 0.32),
     "least_odds": 1e-5,  # so that a sensor which goes bad later is still found out
     "drain_share": 0.15,  # of the offset's error, that flows unseen within a board's dead band
     "count_noise_per_root_cycle": 0.005,  # SOC; ripple, rounding and the balancer's losses
@@ -95,7 +95,6 @@ CONSTANTS: dict[str, Any] = {
     "imbalance_level_errors": 2.0,  # of the curve's level; its slope is taken over this much
     "imbalance_knee_share": 0.5,  # of the room's error; the rest is common to all cells
     "imbalance_gate": 3.0,  # standard deviations; a cell further off has gained or lost charge
-    "far_below_errors": 6.0,  # standard deviations; a cell this far below the top plateau has left it
 }
 SENSOR_GRADES = np.array([0.35, 2.2, 8.0])  # each one's offset, over that which the sensor states
 LARGEST_OFFSET = 2.5  # standard deviations of the worst grade
@@ -108,8 +107,8 @@ SHARES = {
     "blur": 1.75,  # of `capacity`, over which they are blurred
     "level": 0.9,  # of `ocv_v`, that is the same all along it
     "bend": 0.15,  # of `ocv_v`, for each of the ways in which it bends
-    "drop": 1.3,  # of `polarisation`, that lasts
-    "load": 0.4,  # of `polarisation`, that passes
+    "drop": 1.8,  # of `polarisation`, that lasts
+    "load": 0.5,  # of `polarisation`, that passes
 }
 
 

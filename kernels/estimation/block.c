@@ -123,7 +123,7 @@ static void estimate_block(bms_pack *pack, bms_block *block, const bms_tick *tic
         }
 
     bms_spkf_step(&block->soc, tick, &trusted, 0.0);
-    bms_resistance_step(&block->resistance, tick, &trusted, block->soc.unloaded_v);
+    bms_resistance_step(&block->resistance, tick, &trusted, block->soc.unloaded_v, setup->plateau.used);
     block->electrode_charge_ah += net_charge_ah(&tick->span, pack->shared->offset_a);
     block->electrode_charge_variance_ah2 += tick->span.charge_variance_ah2;
     double interval_s = waiting || setup->method == BMS_INTERCONNECTED_SPKF ? 0.0 : ELECTRODE_INTERVAL_S;

@@ -63,14 +63,12 @@ void bms_imbalance_observe(bms_pack *pack, const observation *seen, double days)
             for (int other = 0; other < 2; other++)
                 cell->covariance[end][other] += square(tuning->imbalance_per_root_day) * days;
         double voltage_v = cell->unloaded_v / cell->weight;
-        /* On the top plateau nothing can be told apart, except a cell that is far below it. */
-        int far_below = voltage_v < smaller(seen->voltage_v, tuning->plateau_v) - tuning->far_below_errors * reach_v;
-        if (!(cell->weight > 0.0) || (highest > 1.0 - 2.0 * tuning->knee_width && !far_below))
+        /* On the top plateau nothing can be told apart. */
+        if (!(cell->weight > 0.0) || highest > 1.0 - 2.0 * tuning->knee_width)
             continue;
-        double soc = pack->shared->plateau.count.soc;
-        double difference = soc_where(setup, seen, voltage_v) - (far_below ? soc : median_soc);
-        correct(cell, tuning, soc, difference,
-                square(far_below ? 0.0 : soc_per_v * error_v) + square(tuning->imbalance_shape_error * difference) +
+        double difference = soc_where(setup, seen, voltage_v) - median_soc;
+        correct(cell, tuning, pack->shared->plateau.count.soc, difference,
+                square(soc_per_v * error_v) + square(tuning->imbalance_shape_error * difference) +
                     square(tuning->knee_least_error));
     }
 }
@@ -86,8 +84,23 @@ void bms_imbalance_at_knee(bms_pack *pack, const double *unloaded_v)
     double median_room = room_at(tuning, bms_median(heard_v, heard));
     for (int index = 0; index < pack->setup->cells; index++) {
         double room = room_at(tuning, unloaded_v[index]);
-        if (!isnan(unloaded_v[index]))
-            correct(&pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES], tuning, 1.0, median_room - room,
+        bms_imbalance *cell = &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
+        /* A cell that is still on the plateau has at least this much room, and may have far more. */
+        int further =
+            unloaded_v[index] < tuning->plateau_v + tuning->knee_height_v && cell->at_end[AT_FULL] < median_room - room;
+        if (!isnan(unloaded_v[index]) && !further)
+            correct(cell, tuning, 1.0, median_room - room,
                     square(tuning->imbalance_knee_share * room_error(tuning, larger(room, median_room))));
+    }
+}
+
+void bms_imbalance_confine(bms_pack *pack, int index, double soc, double low, double high)
+{
+    bms_imbalance *cell = &pack->blocks[index / BMS_LANES].imbalance[index % BMS_LANES];
+    double move = clamp(imbalance_at(cell, soc), low, high) - imbalance_at(cell, soc);
+    for (int end = 0; end < 2; end++) {
+        cell->at_end[end] = clamp(cell->at_end[end] + move, -MOST_IMBALANCE, MOST_IMBALANCE);
+        for (int other = 0; other < 2; other++)
+            cell->covariance[end][other] += square(move);
     }
 }

@@ -53,7 +53,7 @@ typedef struct {
     double knee_smoothing_s, knee_progress, knee_full_height, knee_plain_height, knee_expected_errors,
         knee_surprise_factor, knee_noise_scales;
     /* Reading a cell's imbalance off the curve. */
-    double imbalance_shape_error, imbalance_level_errors, imbalance_knee_share, imbalance_gate, far_below_errors;
+    double imbalance_shape_error, imbalance_level_errors, imbalance_knee_share, imbalance_gate;
 } bms_plateau_tuning;
 
 /* A Kalman filter under one hypothesis. */

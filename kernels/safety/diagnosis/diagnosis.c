@@ -46,13 +46,16 @@ static int find_median(const bms_pack *pack, const bms_tick *tick, median_cell *
     }
     if (count < LEAST_CELLS)
         return 0;
+    /* Cells that are read late make the learnt resistance too small, which must not narrow the errors. */
+    double file_ohm = pack->setup->tuning.ohmic_ohm * pack->setup->cells;
+    double drop_v = shared->drop_v * larger(file_ohm / pack->estimate->resistance_ohm, 1.0);
     *middle = (median_cell){
         .soc = bms_median(socs, count),
         .soc_error = bms_median(margins, count) + PLACE_ERROR,
         .unloaded_v = bms_median(voltages_v, count),
-        .drop_v = shared->drop_v,
-        .error_v = CHANNEL_ERROR_V + DROP_SPREAD * fabs(shared->drop_v + tick->operating.lagged_v) +
-                   UNREST_ERROR * shared->unrest_v,
+        .drop_v = drop_v,
+        .error_v =
+            CHANNEL_ERROR_V + DROP_SPREAD * fabs(drop_v + tick->operating.lagged_v) + UNREST_ERROR * shared->unrest_v,
     };
     /* In the knee the voltage places a cell far better than the count does. */
     double height_v = middle->unloaded_v + tick->operating.lagged_v - flat->plateau_v;

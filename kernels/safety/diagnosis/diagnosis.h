@@ -9,7 +9,7 @@
 #define RECENT_S 45.0 /* a reading serves for this long; slow boards send one in 36 s */
 
 /* leak.c. Amounts of charge are in SOC. */
-#define CHANNEL_ERROR_V 0.007   /* the most that a cheap board's channel differs from the median one */
+#define CHANNEL_ERROR_V 0.009   /* the most that a cheap board's channel differs from the median one */
 #define DROP_SPREAD 0.1         /* of the drop, that differs between cells and does not show in a step */
 #define EXCESS_ERROR 0.5        /* of the drop that is put down to a cell's own resistance */
 #define UNREST_ERROR 0.2        /* of the drop's recent change, since cells are read in turn */
@@ -20,6 +20,7 @@
 #define OFF_LOSS 0.005          /* allowed for each restart, whose length is not known */
 #define LEAST_LOSS 0.025        /* a smaller loss is not called a short; */
 #define LEAST_PLATEAU_LOSS 0.07 /* on a flat curve a balancer that follows a channel's offset moves more than that */
+#define PLAIN_IMBALANCE 0.15    /* beyond it the bounds also correct the SOC, which sees imbalance only at the ends */
 #define CLEARED_SHARE 0.5       /* of those, below which the finding is withdrawn */
 #define GRAVE_LOSS 0.15         /* lost since the first warning, */
 #define GRAVE_LEAK_PER_H 0.02   /* at C/50 or more, makes a short grave: it then warms the cell as a 1C load does */
@@ -32,11 +33,12 @@
 #define BASELINE_STEPS 6.0  /* large ones, after which the excess is the pack's usual one, cables included */
 #define LEAST_STEP_SOC 0.12 /* outside these, cells differ by their place on the curve */
 #define MOST_STEP_SOC 0.93
-#define LOOSE_EXCESS 0.6       /* above the usual, which is a loose joint, */
-#define USUAL_EXCESS_ERROR 0.4 /* plus this share of the usual, since cables and cells follow the temperature unlike   \
-                                */
-#define BUILT_IN_EXCESS 6.0    /* no sound cable has more, so more is never usual */
-#define GRAVE_EXCESS 3.0       /* above the usual; the joint then makes several times its cell's heat */
+#define LOOSE_EXCESS 0.6 /* above the usual, which is a loose joint, */
+#define USUAL_EXCESS_ERROR                                                                                             \
+    0.4                     /* plus this share of the usual, since cables and cells follow the temperature unlike      \
+                             */
+#define BUILT_IN_EXCESS 6.0 /* no sound cable has more, so more is never usual */
+#define GRAVE_EXCESS 3.0    /* above the usual; the joint then makes several times its cell's heat */
 
 /* diagnosis.c */
 #define DRIFT_V 0.025          /* of the cells' sum against the pack's voltage, beyond a board's noise */

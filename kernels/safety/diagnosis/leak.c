@@ -91,6 +91,9 @@ void bms_leak_judge(bms_pack *pack, int cell, double soc, double window_s, int e
         leak->loss = larger(leak->loss - USUAL_LEAK_PER_H * window_s / SECONDS_PER_HOUR, loss);
         leak->loss = clamp(leak->loss, 0.0, larger(-low, 0.0));
         remember(leak, soc, low, now_h);
+        int plain = high < -PLAIN_IMBALANCE || low > PLAIN_IMBALANCE || suspected(pack, cell, BIT(BMS_INTERNAL_SHORT));
+        if (on_plateau(setup) && plain)
+            bms_imbalance_confine(pack, cell, soc, low, high);
     }
     leak->weight = leak->low = leak->high = 0.0;
 

@@ -15,7 +15,7 @@ def filtered(tick, currents_a, unloaded_v):
     results = [(0.0, kalman.c[0].variance[0])]
     for current_a, voltage_v in zip(currents_a, unloaded_v, strict=True):
         block = readings(CELL, voltage_v, current_a)
-        lib.bms_resistance_step(kalman.c, tick.c, block, doubles(np.nan_to_num([voltage_v])))
+        lib.bms_resistance_step(kalman.c, tick.c, block, doubles(np.nan_to_num([voltage_v])), False)
         results.append((kalman.c[0].added[0], kalman.c[0].variance[0]))
     return np.array(results)
 
@@ -57,3 +57,11 @@ def test_it_finds_the_resistance_under_a_drifting_voltage():
 
 def test_a_steady_current_teaches_nothing():
     assert not filtered(Tick(CELL), np.full(20, 5.0), np.linspace(4.0, 3.6, 20))[:, 0].any()
+
+
+def test_cells_that_are_read_before_the_current_do_not_shrink_it():
+    tick, rng = Tick(CELL, SPAN | {"dt_s": 5.0}), np.random.default_rng(1)
+    currents_a = np.repeat(rng.uniform(-8, 8, 60), 3)
+    felt_a = np.where(rng.random(180) < 0.4, np.roll(currents_a, 1), currents_a)
+    unloaded_v = 3.7 + file_ohm(tick) * (currents_a - 1.2 * felt_a)
+    assert filtered(tick, currents_a, unloaded_v)[-1, 0] == pytest.approx(0.2, abs=0.05)
