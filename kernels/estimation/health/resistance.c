@@ -38,7 +38,7 @@ BMS_VECTORISED void bms_resistance_step(bms_resistance *restrict filter, const b
         double present = readings->present[cell], drop_v = file_ohm * readings->current_a[cell];
         double step_v = drop_v - filter->last_drop_v[cell];
         /* Such a reading is passed over once, and the next one completes the step. */
-        int late = (fabs(step_v) >= least_v) & (filter->waited[cell] == 0.0) &
+        int late = (fabs(step_v) >= least_v) & (filter->waited[cell] == 0.0) & (apart_s[cell] <= LONGEST_PAIR_S) &
                    ((unloaded_v[cell] - filter->last_v[cell]) * step_v > UNANSWERED * square(step_v));
         filter->waited[cell] += present * ((late ? 1.0 : 0.0) - filter->waited[cell]);
         present = late ? 0.0 : present;

@@ -59,6 +59,10 @@ static int find_median(const bms_pack *pack, const bms_tick *tick, median_cell *
     };
     /* In the knee the voltage places a cell far better than the count does. */
     double height_v = middle->unloaded_v + tick->operating.lagged_v - flat->plateau_v;
+    middle->most_soc =
+        flat->used
+            ? 1.0 - flat->knee_width * fast_exp(-larger(height_v + flat->knee_height_v, 0.0) / flat->knee_scale_v)
+            : 1.0;
     if (flat->used && pack->shared->plateau.knee.full > 0.0 && height_v > flat->knee_height_v) {
         middle->soc_error = flat->knee_width * fast_exp(-height_v / flat->knee_scale_v);
         middle->soc = 1.0 - middle->soc_error;

@@ -55,7 +55,7 @@
 
 /* The median cell at the moment of a comparison. */
 typedef struct {
-    double soc, soc_error, unloaded_v, drop_v, error_v;
+    double soc, soc_error, most_soc, unloaded_v, drop_v, error_v;
 } median_cell;
 
 BMS_INLINE bms_cell_baseline *baseline_of(const bms_pack *pack, int cell)

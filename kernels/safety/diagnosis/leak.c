@@ -39,7 +39,8 @@ void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double de
     leak->recent_v[1] = leak->recent_v[0];
     leak->recent_v[0] = deviation_v;
     for (int side = -1; side <= 1; side++) {
-        double soc = clamp(middle->soc + side * middle->soc_error, 0.0, 1.0), level_v = curve_v(pack->setup, soc);
+        double soc = clamp(middle->soc + side * middle->soc_error, 0.0, middle->most_soc),
+               level_v = curve_v(pack->setup, soc);
         low = smaller(low, soc_where(pack->setup, level_v + smaller(steady_v, deviation_v) - error_v) - soc);
         high = larger(high, soc_where(pack->setup, level_v + larger(steady_v, deviation_v) + error_v) - soc);
     }
