@@ -41,7 +41,7 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
     double size = square(step_v) / (square(step_v) + square(FULL_STEP_V));
     for (int cell = 0; fabs(step_v) >= LEAST_STEP_V && cell < setup->cells; cell++) {
         bms_joint_baseline *joint = &baseline_of(pack, cell)->joint;
-        if (isnan(steps_v[cell]))
+        if (isnan(steps_v[cell]) || pack->blocks[cell / BMS_LANES].believed.soc[cell % BMS_LANES] < LEAST_STEP_SOC)
             continue;
         double most = MOST_SURPRISE + fabs(joint->excess),
                surprise = (steps_v[cell] / step_v - 1.0) * factor - joint->excess;
@@ -73,8 +73,8 @@ double bms_joints_judge(bms_pack *pack)
         const bms_cell_estimates *found = &pack->cell_estimates[cell / BMS_LANES];
         int worn = found->p_healthy[cell % BMS_LANES] + found->p_unknown[cell % BMS_LANES] < 1.0 - ABUSED_PROBABILITY;
         int known = (slot_of(pack, cell)->active & BIT(BMS_LOOSE_CONNECTION)) != 0;
-        int loose =
-            excess > least * (known ? CLEARED_SHARE : 1.0) && !worn && !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS);
+        int loose = excess > least * (known ? CLEARED_SHARE : 1.0) && !worn &&
+                    !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS | BIT(BMS_INTERNAL_SHORT));
         set_symptom(pack, cell, BMS_LOOSE_CONNECTION, loose, excess * pack->estimate->resistance_ohm / cells);
         set_grave(pack, cell, BMS_LOOSE_CONNECTION, loose && excess > GRAVE_EXCESS);
         values[cell] = joint->excess;

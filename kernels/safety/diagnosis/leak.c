@@ -108,6 +108,8 @@ void bms_leak_judge(bms_pack *pack, int cell, double soc, double window_s, int e
     double since = leak->loss - leak->first_loss;
     set_symptom(pack, cell, BMS_INTERNAL_SHORT, found,
                 pack->cell_detectors[cell].rested_v / (per_h * setup->model.fresh.capacity_ah));
-    set_grave(pack, cell, BMS_INTERNAL_SHORT,
-              found && since > larger(GRAVE_LOSS, GRAVE_LEAK_PER_H * (now_h - leak->first_loss_at_h)));
+    int fast = since > larger(GRAVE_LOSS, GRAVE_LEAK_PER_H * (now_h - leak->first_loss_at_h));
+    /* Copper dissolves in a cell that has run flat, and a charge then plates it into a worse short. */
+    int flat = (slot_of(pack, cell)->active & BIT(BMS_UNDER_VOLTAGE)) != 0;
+    set_grave(pack, cell, BMS_INTERNAL_SHORT, found && (fast || flat));
 }

@@ -65,7 +65,7 @@ def test_a_slow_short_warns_and_restricts_nothing():
     events = [event for _ in range(3) for event in pack.day(ODD / 200, depth=0.6)]
     assert named(events, "internal_short") == [(4, "warning")]
     (short,) = (event for event in events if event.fault.name == "internal_short")
-    assert short.evidence == pytest.approx(3.3 / 0.5, rel=1.5)
+    assert 1 < short.evidence / (3.3 / 0.5) < 5  # Only the loss that is certain counts, so it is an upper bound.
     assert pack.estimator.estimate.discharge_limit_a > 0
     assert pack.estimator.snapshot()["latched"] == []
 
