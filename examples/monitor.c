@@ -60,7 +60,7 @@ int main(void)
             .pack_v = reading.pack_v,
             .voltages_v = reading.voltages_v,
             .temperatures_c = reading.temperatures_c,
-            .temperature_stride = PACK_CELLS > 1,
+            .thermometers = PACK_CELLS,
             .voltage_currents_a = &reading.current_a,
         };
         bms_pack_step(&pack, &inputs);

@@ -42,6 +42,8 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
         .current_offset_a = pack->estimate->current_offset_a,
         .current_offset_error_a = sqrt(offset_variance_a2),
         .full_at_s = pack->shared->full_at_s > 0.0 ? pack->shared->full_at_s : NAN,
+        .ride_through_a = pack->shared->ride_through.current_a,
+        .ride_through_s = pack->shared->ride_through.left_s,
     };
 }
 
@@ -144,6 +146,8 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
     shared->throughput = 2.0 * learnt->cycles;
     shared->time_s = shared->refreshed_s = shared->detector.baseline.compared_at_s = learnt->running_s;
     shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
+    shared->ride_through = (bms_ride_through){learnt->ride_through_a, learnt->ride_through_s};
+    shared->detector.counts_reversed = has(shared->acting, BMS_CURRENT_REVERSED);
     bms_detectors_interrupt(pack);
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];

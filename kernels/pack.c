@@ -26,7 +26,7 @@ void bms_pack_reset(bms_pack *pack, double soc)
     const bms_setup *setup = pack->setup;
     bms_tick tick = tick_of(setup);
     memset(pack->shared, 0, sizeof *pack->shared);
-    pack->shared->inside_c = pack->shared->detector.hottest_c = REFERENCE_C;
+    pack->shared->inside_c = pack->shared->detector.hottest_c = pack->shared->detector.coldest_c = REFERENCE_C;
     pack->shared->unsettled = 1.0;
     bms_detectors_reset(pack);
     for (int index = 0; index < block_count(setup); index++) {
@@ -56,16 +56,9 @@ void bms_pack_reset(bms_pack *pack, double soc)
     bms_pack_report(pack);
 }
 
-/* Time off lets the cells rest, and may hide any use of them. */
-static void allow_for_time_off(bms_pack *pack, double soc_error)
+static void doubt_count(bms_pack *pack, double soc_error)
 {
-    bms_shared *shared = pack->shared;
-    bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
-    shared->history.core_rise_k = shared->recent_a = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
-    shared->usual_weight = 0.0;
-    shared->condition_history = (bms_condition_history){0};
     bms_health_interrupt(pack);
-    bms_detectors_interrupt(pack);
     if (on_plateau(pack->setup))
         bms_plateau_interrupt(pack, soc_error);
     for (int index = 0; index < block_count(pack->setup); index++)
@@ -77,6 +70,18 @@ static void allow_for_time_off(bms_pack *pack, double soc_error)
         }
 }
 
+/* Time off lets the cells rest, and may hide any use of them. */
+static void allow_for_time_off(bms_pack *pack, double soc_error)
+{
+    bms_shared *shared = pack->shared;
+    bms_history_step(&pack->setup->model, &shared->history, 1e7, 0.0, shared->inside_c);
+    shared->history.core_rise_k = shared->recent_a = shared->trend_a = shared->usual_a = shared->usual_drop_v = 0.0;
+    shared->usual_weight = 0.0;
+    shared->condition_history = (bms_condition_history){0};
+    bms_detectors_interrupt(pack);
+    doubt_count(pack, soc_error);
+}
+
 void bms_pack_wake(bms_pack *pack)
 {
     allow_for_time_off(pack, pack->setup->tuning.off_soc_error);
@@ -84,6 +89,7 @@ void bms_pack_wake(bms_pack *pack)
         bms_side_reaction_interrupt(pack, UNKNOWN_TIME_OFF_S);
     pack->shared->heard_s = 0.0;
     pack->shared->governor = (bms_governor){0};
+    bms_ride_through_step(pack, RESTART_S, 0);
     for (int index = 0; index < block_count(pack->setup); index++)
         memset(pack->blocks[index].started, 0, sizeof(bms_lanes));
     bms_pack_report(pack);
@@ -121,26 +127,42 @@ void bms_pack_set_soc(bms_pack *pack, double soc)
     bms_report_correction(pack, &(bms_tick){0}, shared->showing == 0.0);
 }
 
-static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v,
-                           int current_refused)
+static int estimate_blocks(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v)
 {
     int flags = 0;
     for (int index = 0; index < block_count(pack->setup); index++) {
         bms_lanes currents_a;
         int first = index * BMS_LANES;
         for (int cell = 0; cell < cells_in_block(pack->setup, index); cell++)
-            currents_a[cell] =
-                current_refused ? NAN : inputs->voltage_currents_a[(first + cell) * inputs->current_stride];
+            currents_a[cell] = inputs->voltage_currents_a[(first + cell) * inputs->current_stride];
         flags |= bms_block_step(pack, index, tick, trusted_v + first, currents_a);
     }
     return flags;
 }
 
-int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
+/* Turns the currents round while their sign is known to be wrong. `currents_a` is room for them. */
+static bms_inputs righted(bms_pack *pack, const bms_inputs *given, double *currents_a)
+{
+    bms_inputs inputs = *given;
+    int reversed = has(pack->shared->acting, BMS_CURRENT_REVERSED);
+    /* Whether the fault begins or ends, the count has lately run the wrong way. */
+    if (reversed != pack->shared->detector.counts_reversed)
+        doubt_count(pack, REVERSED_SOC_ERROR);
+    pack->shared->detector.counts_reversed = reversed;
+    if (reversed) {
+        for (int cell = 0; cell < pack->setup->cells; cell++)
+            currents_a[cell] = -given->voltage_currents_a[cell * given->current_stride];
+        inputs.current_a = -given->current_a;
+        inputs.voltage_currents_a = currents_a;
+    }
+    return inputs;
+}
+
+int bms_pack_step(bms_pack *pack, const bms_inputs *given)
 {
     const bms_setup *setup = pack->setup;
     bms_shared *shared = pack->shared;
-    double dt_s = inputs->dt_s, trusted_v[BMS_MAX_CELLS];
+    double dt_s = given->dt_s, trusted_v[BMS_MAX_CELLS], righted_a[BMS_MAX_CELLS];
     shared->time_s += smaller(dt_s, LONGEST_GAP_S);
     if (dt_s > BMS_GAP_S) {
         allow_for_time_off(
@@ -149,8 +171,19 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
             bms_side_reaction_interrupt(pack, smaller(dt_s, LONGEST_GAP_S));
         dt_s = 0.0;
     }
-    shared->inside_c = inside_c_of(bms_plausible_temperatures(pack, inputs), &shared->history);
-    double current_a = bms_plausible_current(pack, inputs);
+    shared->inside_c = inside_c_of(bms_plausible_temperatures(pack, given), &shared->history);
+    bms_watch_heat(pack);
+    bms_inputs usable = righted(pack, given, righted_a);
+    const bms_inputs *inputs = &usable;
+    double raw_a = bms_plausible_current(pack, given) ? inputs->current_a : NAN;
+    /* A stuck current still starts the cells, or the limits would allow no current that could clear it. */
+    int stuck = has(shared->acting, BMS_CURRENT_STUCK) && shared->governor.solved > 0.0;
+    double current_a = stuck ? NAN : raw_a;
+    if (isnan(current_a) && !isnan(given->current_a)) {
+        usable.current_a = NAN;
+        usable.voltage_currents_a = &usable.current_a;
+        usable.current_stride = 0;
+    }
     /* A load that is on at the start has probably been on for a while. */
     if (shared->heard_s == 0.0 && !isnan(current_a))
         bms_assume_earlier_load(pack, current_a);
@@ -163,7 +196,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
     bms_plausible_voltages(pack, inputs, &tick, trusted_v);
     bms_follow_steps(pack, inputs, &tick, trusted_v);
 
-    int flags = estimate_blocks(pack, inputs, &tick, trusted_v, isnan(current_a) && !isnan(inputs->current_a));
+    int flags = estimate_blocks(pack, inputs, &tick, trusted_v);
     int heard = (flags & BMS_BLOCK_HEARD) != 0, first = heard && shared->heard_s == 0.0 && shared->showing == 0.0;
     if (heard || shared->heard_s > 0.0)
         shared->heard_s += larger(dt_s, 1e-6);
@@ -196,9 +229,10 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs)
         bms_side_reaction_report(pack);
     }
 
-    bms_protect(pack, current_a, trusted_v);
+    bms_protect(pack, inputs, raw_a);
     bms_judge_faults(pack, dt_s);
     bms_govern(pack, &tick, current_a);
+    bms_ride_through_step(pack, given->dt_s, !isnan(current_a));
     bms_report_safety(pack);
     return (pack->window && pack->window->due) || pack->fault_log->count > BMS_FAULT_EVENTS / 4;
 }
@@ -214,7 +248,7 @@ int bms_pack_run(bms_pack *pack, const bms_log *log, int first, bms_estimate *es
             .board_soc = NAN,
             .voltages_v = log->voltages_v + at * (size_t)pack->setup->cells,
             .temperatures_c = log->temperatures_c + at * (size_t)log->temperature_columns,
-            .temperature_stride = log->temperature_columns > 1,
+            .thermometers = log->temperature_columns,
             .voltage_currents_a = &log->current_a[row],
         };
         int attention = bms_pack_step(pack, &inputs);

@@ -48,7 +48,9 @@ typedef struct {
     bms_history history;
     bms_condition_history condition_history;
     bms_pack_detector detector;
+    bms_thermometer thermometers[BMS_MAX_CELLS];
     bms_governor governor;
+    bms_ride_through ride_through;
     bms_plateau plateau;
     uint64_t faults, acting;              /* all that are active, and those of them that do more than warn */
     double time_s, charge_ah, throughput; /* running totals */
@@ -91,7 +93,6 @@ typedef struct {
     bms_pace pace;
     bms_lanes soc_margin, soc_per_ah; /* to carry the SOC and its bounds on until the estimators next run */
     bms_lanes temperature_c;
-    bms_thermal_detector heat;
     bms_lanes last_v, last_a, last_at_s; /* each cell's latest reading */
     bms_lanes started;                   /* 1 once the cell has had a reading */
     bms_lanes belief_variance;           /* above 0 while the SOC awaits a check against the next reading */
@@ -134,6 +135,7 @@ typedef struct {
     double discharge_2s_cell, discharge_10s_cell, discharge_30s_cell;
     double side_current_a, side_current_bound_a, side_current_mark, film_ohm, film_bound_ohm, film_mark;
     double fault_bits, ready;
+    double discharge_ride_through_a, discharge_ride_through_s;
 } bms_estimate;
 
 typedef struct {
@@ -157,7 +159,8 @@ typedef struct {
     bms_side_reaction *side_reaction;    /* one for each cell, or null if no side-reaction estimator runs */
 } bms_pack;
 
-/* One tick's inputs. NaN is a missing value. An array has a value for each cell, or one for all if its stride is 0. */
+/* One tick's inputs. NaN is a missing value. There is a voltage for each cell, and a current for each or, if the stride
+ * is 0, one for all. */
 typedef struct {
     double dt_s;
     double current_a; /* the mean over the `dt_s` that ends now */
@@ -165,10 +168,11 @@ typedef struct {
     double board_soc; /* the board's own count, which helps a first start */
     const double *voltages_v, *temperatures_c;
     const double *voltage_currents_a; /* at each voltage's own moment */
-    int temperature_stride, current_stride;
+    int thermometers;                 /* up to BMS_MAX_CELLS, which are taken to lie evenly along the string */
+    int current_stride;
 } bms_inputs;
 
-/* The same as columns. `temperature_columns` is 1, or one for each cell. */
+/* The same as columns. */
 typedef struct {
     int rows, temperature_columns;
     const double *dt_s, *current_a, *pack_v, *voltages_v, *temperatures_c;
@@ -203,6 +207,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *inputs);
 /* Steps through a log from its row `first`, until the caller is needed. Returns the row to go on from. */
 int bms_pack_run(bms_pack *pack, const bms_log *log, int first, bms_estimate *estimates);
 
+/* Clears the faults that latch or rest on gathered evidence, and forgets that evidence. */
 void bms_pack_clear_faults(bms_pack *pack);
 
 /* What the two online methods hold of each cell, for the window fit to be combined with. */

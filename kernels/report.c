@@ -245,6 +245,8 @@ void bms_report_safety(bms_pack *pack)
     PUBLISH(discharge_30s, limits[BMS_DISCHARGE][3]);
     estimate->charge_limit_a = estimate->charge_30s_a;
     estimate->discharge_limit_a = estimate->discharge_30s_a;
+    estimate->discharge_ride_through_a = pack->shared->ride_through.current_a;
+    estimate->discharge_ride_through_s = pack->shared->ride_through.left_s;
     estimate->anode_v = pack->shared->governor.anode_v;
     int had_faults = estimate->fault_bits > 0.0;
     estimate->fault_bits = (double)pack->shared->faults;

@@ -22,13 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     store = used_store(args)
     latched = store.latched()
-    if args.clear and latched:
+    clearable = latched + store.findings()
+    if args.clear and clearable:
         store.clear_request.make()
-    clearing = bool(latched) and (args.clear or store.clear_request.pending)
+    clearing = bool(clearable) and (args.clear or store.clear_request.pending)
     if args.json:
         print(json.dumps({"latched": [event.as_dict() for event in latched], "clearing": clearing}, indent=2))
     elif clearing:
-        print(*(f"Cleared {in_words(event)}" for event in latched), sep="\n")
+        print(*(f"Cleared {in_words(event)}" for event in clearable), sep="\n")
         print("A run takes this up within a second, or else when it next starts.")
     else:
         print("\n".join(f"{in_words(event)}. {event.fault.advice}" for event in latched) or "No latched faults.")

@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
             stack.callback(consumer.close)
 
         if devices.inverter_output:
-            add(make_sender(pack, devices.inverter_output))
+            add(make_sender(pack, devices.inverter_output, estimator.estimate))
         if devices.can_output:
             add(Publisher(devices.can_output, pack.series, output.base_id, output.period_s, output.cells_per_period))
         for follower in devices.followers:

@@ -17,6 +17,7 @@ _ABOVE_V, _BELOW_V = 0.1, 0.3  # how far outside its limits a real cell may be
 _SUM_TOLERANCE = 0.02
 _SCALES = (0.1, 10, 0.01, 100, 0.001, 1000, 0.0001)
 _PLAUSIBLE_C = (-40.0, 90.0)
+_OPEN_INPUTS_C, _APART_K = (-30.0, -40.0), 15.0
 _MOST_REJECTED = 0.2
 _MISSED_READINGS, _LEAST_SILENCE_S = 10, 3.0
 _LEAST_FLOW_C = 0.005
@@ -63,7 +64,7 @@ def signal_findings(pack: Pack, heard: Heard, expected: str | None) -> Iterator[
     yield from _cell_count(pack, heard)
     voltages = [*_cell_voltages(pack, cell, heard)] or [*_pack_voltage(pack, cell, heard)]
     yield from voltages
-    yield from _temperatures(heard)
+    yield from _temperatures(pack, heard)
     yield from _current(pack, cell.rated_ah * pack.parallel, heard, expected)
 
 
@@ -140,8 +141,20 @@ def _pack_voltage(pack: Pack, cell: Cell, heard: Heard) -> Iterator[Finding]:
     yield _problem(f"{reads}, but {pack.series} cells make {pack.series * cells_v.mean():.4g} V; {mend}")
 
 
-def _temperatures(heard: Heard) -> Iterator[Finding]:
-    values_c = heard.signals[Quantity.TEMPERATURES_C].values
+def _temperatures(pack: Pack, heard: Heard) -> Iterator[Finding]:
+    values_c = heard.signals[Quantity.TEMPERATURES_C].values.copy()
+    for index, role in enumerate(pack.protection.thermometers[: len(values_c)]):
+        values_c[index] = values_c[index] if role == "cell" else math.nan
+    roles = "in `thermometers` of [protection]"
+    real_c = values_c[(values_c > _OPEN_INPUTS_C[0]) & (values_c <= _PLAUSIBLE_C[1])]
+    for index, value_c in enumerate(values_c.tolist()):
+        reads = f"sensor {index + 1} reads {value_c:.4g} C"
+        if value_c in _OPEN_INPUTS_C and (real_c >= value_c + _APART_K).any():
+            yield _note(f'{reads}, as an input without a thermistor does, and is left out; call it "unused" {roles}')
+        elif value_c in _OPEN_INPUTS_C:
+            yield _problem(f'{reads}, which blocks the pack; if it has no thermistor, call it "unused" {roles}')
+        elif len(real_c) and real_c.min() + _APART_K <= value_c <= _PLAUSIBLE_C[1]:
+            yield _note(f'{reads}, far above the coldest; if it is on the switches, call it "board" {roles}')
     if len(odd := np.flatnonzero((values_c < _PLAUSIBLE_C[0]) | (values_c > _PLAUSIBLE_C[1]))):
         readings = _some(f"sensor {index + 1} reads {values_c[index]:.4g} C" for index in odd)
         yield _problem(f"{readings}; check that it is plugged in, and the scale and offset of `temperatures`")

@@ -11,10 +11,11 @@ import msgspec
 
 from bms.cell.file import Cell
 from bms.estimation.side_reactions import Accuracy
-from bms.pack.file import LARGEST_DEVICE_OFFSET_C, Pack
+from bms.pack.file import LARGEST_DEVICE_OFFSET_C, Pack, SerialSource
 from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
 from bms.toml_file import plain_text
 
+RIDE_THROUGH_S = 600.0  # long enough for a reboot
 _OWN_KEYS = re.compile(r"(version|name|cell|series|parallel|capacity_ah)\s*=|#|$")
 _OWN_TABLES = re.compile(r"\[+(accuracy|virtual|output|limits|protection)\b")
 
@@ -92,6 +93,8 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         _line("discharge_v", None, "of one cell; keep it above that level", discharge_v),
         *(["expect_obeyed = true # warn if the inverter exceeds the limits"] if limited else []),
         "",
+        *_protection_lines(device),
+        "",
         "[output]",
         _line("can", answers.can, "where the results are sent", "socketcan:can0"),
         _line("inverter", answers.inverter, "the protocol of the inverter on that bus", "pylontech"),
@@ -111,6 +114,17 @@ def _accuracy_lines(device: Device, rated_ah: float) -> list[str]:
         _line(
             "current_gain_error", stated.current_gain_error, "a share of the reading", usual.current_gain_error or 0.01
         ),
+    ]
+
+
+def _protection_lines(device: Device) -> list[str]:
+    sources = msgspec.convert(tomllib.loads(device.text), Pack).sources
+    protected = any(isinstance(source, SerialSource) and source.board.protects for source in sources)
+    return [
+        "[protection]",
+        "# Only where the pack's own board protects it: the inverter may go on discharging without readings.",
+        _line("ride_through_s", RIDE_THROUGH_S if protected else None, "at most; 0 is off", 0),
+        '# thermometers = ["board", "cell", "unused"] # what each is on, in order; by default, cells',
     ]
 
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from bms.cell.file import LEAST_AH, MOST_AH, Cell
 from bms.cell.load import load_cell
-from bms.constants import HIGHEST_C, LOWEST_C
 from bms.estimation.estimate import CELL_LAYOUT, COLUMNS, PACK_LAYOUT, Estimate
 from bms.estimation.health import history
 from bms.estimation.health.monitor import HealthMonitor
@@ -96,7 +95,8 @@ class Estimator:
         self._pack.estimate = ffi.cast("bms_estimate *", results)
         self._pack.cell_estimates = ffi.cast("bms_cell_estimates *", results + PACK_LAYOUT.itemsize)
         # Arguments are copied here, which is quicker than making a new C view of each.
-        self._voltages_v, self._temperatures_c, self._currents_a = inputs = np.empty((3, self._count))
+        inputs = np.empty(self._count), np.empty(MAX_SERIES), np.empty(self._count)
+        self._voltages_v, self._temperatures_c, self._currents_a = inputs
         self._inputs = ffi.new("bms_inputs *")
         self._inputs.voltages_v, self._inputs.temperatures_c, self._inputs.voltage_currents_a = map(doubles, inputs)
         self._side = Structs("bms_side_reaction", self._count) if estimator in SIDE_METHODS else None
@@ -132,8 +132,8 @@ class Estimator:
         """One tick. NaN is a missing value anywhere but in `dt_s`.
 
         `current_a` is the mean over the `dt_s` that ends now, positive on discharge. `voltages_v` has a value for each
-        cell that has a new reading. `temperatures_c` is one for each cell, or any other number of sensors, which are
-        averaged. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
+        cell that has a new reading. `temperatures_c` has the new readings of any number of sensors, which lie evenly
+        along the string. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
         `pack_voltage_v` is a new reading from a sensor of its own, against which the cells' are checked.
         `board_soc` is the board's own count. It helps a first start, and is ignored after that.
         """
@@ -147,14 +147,14 @@ class Estimator:
                 raise InputError(f"voltages_v: is one number; give {self._count}") from None
         if voltage_currents_a is not None and _size(voltage_currents_a) not in (1, self._count):
             raise InputError(f"voltage_currents_a: has {np.size(voltage_currents_a)} values; give {self._count}")
+        if temperatures_c is not None and _size(temperatures_c) > MAX_SERIES:
+            raise InputError(f"temperatures_c: has {np.size(temperatures_c)} sensors; give at most {MAX_SERIES}")
         inputs = self._inputs
         inputs.dt_s, inputs.current_a, inputs.pack_v, inputs.board_soc = dt_s, current_a, pack_voltage_v, board_soc
         self._voltages_v[:] = voltages_v
-        inputs.temperature_stride = _spread(
-            math.nan if temperatures_c is None else temperatures_c, self._temperatures_c
-        )
-        inputs.current_stride = _spread(
-            current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a
+        inputs.thermometers = 0 if temperatures_c is None else _copy(temperatures_c, self._temperatures_c)
+        inputs.current_stride = (
+            _copy(current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a) > 1
         )
         if lib.bms_pack_step(self._pack, inputs):
             self._attend()
@@ -180,8 +180,8 @@ class Estimator:
         sensors_c = np.full(rows, math.nan) if temperatures_c is None else np.asarray(temperatures_c, dtype=float)
         if len(sensors_c) != rows:
             raise InputError(f"temperatures_c: has {len(sensors_c)} rows; give {rows}")
-        if sensors_c.size not in (rows, rows * self._count):
-            sensors_c = _mean_of_sensors(sensors_c)
+        if sensors_c.size > rows * MAX_SERIES:
+            raise InputError(f"temperatures_c: has {sensors_c.size // rows} sensors; give at most {MAX_SERIES}")
         sensors_c = np.ascontiguousarray(sensors_c)
         estimates = Structs("bms_estimate", rows)
         pack_v = np.ascontiguousarray(np.broadcast_to(pack_voltage_v, rows), dtype=float)
@@ -212,6 +212,8 @@ class Estimator:
             **learnt.take(self._pack),
             "history": [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()],
             "latched": [event.as_dict() for event in self.faults.active() if event.latches],
+            "restricting": [event.as_dict() for event in self.faults.active() if event.restricts and not event.latches],
+            "thermometers_c": self.faults.thermometers_c(),
             "cache": cache.dump(self._memory(), self._fingerprint),
         }
 
@@ -227,7 +229,7 @@ class Estimator:
             stored = version_1.migrated(stored, self.cell, resume=resume)
         known = snapshot.checked(stored, snapshot.Learnt)
         carry_over.check_pack(known, self.cell, self.series)
-        latched, exact = snapshot.fault_events(known.latched), True
+        latched, exact = snapshot.fault_events(known.latched + known.restricting), True
         try:
             cache.load(stored.get("cache"), self._memory(), self._fingerprint)
         except cache.MisfitError as cause:
@@ -236,6 +238,7 @@ class Estimator:
             log.warning("the filters' saved memory %s, so it is rebuilt from what was learnt%s", cause, effect)
             lib.bms_pack_reset(self._pack, math.nan)
             self.faults.latch(latched)
+            self.faults.expect_thermometers(known.thermometers_c)
             learnt.put(self._pack, known)
             self.health.rebuild(known.cells)
         self.health.restored(known.history)
@@ -277,23 +280,16 @@ def _setup(cell: Cell, accuracy: Accuracy, method: int, cells: int, cells_per_re
 
 
 def _size(values: Any) -> int:
+    if isinstance(values, float):
+        return 1
     return values.size if type(values) is np.ndarray else np.size(values)  # which takes ten times as long
 
 
-def _spread(values: Any, into: Floats) -> int:
-    """Copies a value for each cell, or else one for all. Returns the stride that the kernels then take."""
+def _copy(values: Any, into: Floats) -> int:
+    """To its start. Returns how many there are."""
     if isinstance(values, float):
         into[0] = values
-    elif _size(values) == len(into):
-        into[:] = values
-        return int(len(into) > 1)
-    else:
-        into[0] = _mean_of_sensors(np.ravel(values).astype(float))
-    return 0
-
-
-def _mean_of_sensors(temperatures_c: Floats) -> Floats:
-    """Over the last axis, without the missing and the impossible ones."""
-    known = (temperatures_c >= LOWEST_C) & (temperatures_c <= HIGHEST_C)
-    with np.errstate(invalid="ignore"):
-        return np.where(known, temperatures_c, 0.0).sum(axis=-1) / known.sum(axis=-1)
+        return 1
+    flat = np.asarray(values).ravel()
+    into[: len(flat)] = flat
+    return len(flat)

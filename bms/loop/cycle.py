@@ -6,11 +6,13 @@ import signal
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from bms.estimation.estimator import Estimate, Estimator
 from bms.loop.ticks import Assembler, Tick
 from bms.native import lib
 from bms.safety.faults import FaultEvent
-from hal.interface import Clock, Source
+from hal.interface import Clock, Floats, Source
 
 _STOP_CHECK_S = 0.1
 _LONGEST_STEP_S: int = lib.BMS_GAP_S  # The estimator takes a longer one as time off.
@@ -25,6 +27,13 @@ class Result(NamedTuple):
     overruns: int = 0
     events: tuple[FaultEvent, ...] = ()  # raised or cleared in this tick
     active_faults: tuple[FaultEvent, ...] = ()  # with their evidence as of the latest event
+    other_thermometers: tuple[int, ...] = ()  # those that are absent or not on a cell, from 0
+
+    @property
+    def cell_temperatures_c(self) -> Floats:
+        values_c = self.tick.temperatures_c.values
+        others = [sensor for sensor in self.other_thermometers if sensor < len(values_c)]
+        return np.delete(values_c, others) if others else values_c
 
     @property
     def state(self) -> str:
@@ -103,7 +112,7 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
         dt_s,
         tick.current_a,
         tick.voltages_v.new(),
-        tick.cell_temperatures_c(estimator.series),
+        tick.temperatures_c.new(),
         voltage_currents_a=tick.voltage_currents_a,
         pack_voltage_v=tick.checking_voltage_v,
         board_soc=tick.board_soc,
@@ -113,7 +122,7 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
 def _count_all_but_last_part(estimator: Estimator, tick: Tick) -> float:
     """Returns the time that is left. The voltages are of the tick's end, so only that last part gets them."""
     parts = min(math.ceil(tick.dt_s / _LONGEST_STEP_S), _MOST_PARTS)
-    no_voltages_v, temperatures_c = math.nan * tick.voltages_v.values, tick.cell_temperatures_c(estimator.series)
+    no_voltages_v, temperatures_c = math.nan * tick.voltages_v.values, tick.temperatures_c.values
     for _ in range(parts - 1):
         estimator.step(tick.dt_s / parts, tick.current_a, no_voltages_v, temperatures_c)
     return tick.dt_s / parts

@@ -1,6 +1,5 @@
 """Turns samples, which come at any rate from any source, into the evenly spaced ticks that the estimator takes."""
 
-import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -62,18 +61,6 @@ class Tick(NamedTuple):
     @property
     def complete(self) -> bool:
         return not (math.isnan(self.current_a) or 1 in np.isnan(self.voltages_v.values).tobytes())
-
-    def cell_temperatures_c(self, series: int) -> Floats | None:
-        """The sensors are taken to lie evenly along the string. One that has timed out is NaN."""
-        sensors_c = self.temperatures_c.values
-        if not len(sensors_c):
-            return None
-        return sensors_c[_nearest_sensors(series, len(sensors_c))]
-
-
-@functools.lru_cache(maxsize=8)
-def _nearest_sensors(series: int, sensors: int) -> NDArray[np.int_]:
-    return (2 * np.arange(series) + 1) * sensors // (2 * series)
 
 
 class Assembler:

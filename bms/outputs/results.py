@@ -19,7 +19,12 @@ from hal.interface import Floats
 from hal.logs.table import TableWriter
 
 INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
-OUT_COLUMNS = (*INPUT_COLUMNS, *(name for name in COLUMNS if name not in SIDE_COLUMNS), "faults")
+_RIDE_THROUGH_COLUMNS = ("discharge_ride_through_a", "discharge_ride_through_s")
+OUT_COLUMNS = (
+    *INPUT_COLUMNS,
+    *(name for name in COLUMNS if name not in {*SIDE_COLUMNS, *_RIDE_THROUGH_COLUMNS}),
+    "faults",
+)
 LISTED_EVENTS = 1000
 # These hold from the first tick: a limit is zero, not unknown, while the cells have not been heard.
 _NEVER_GUESSED = {"ready", "fault_bits", *(name for name in COLUMNS if name.startswith(("charge_", "discharge_")))}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bms.estimation.estimate import Estimate
 from bms.estimation.spec import EstimatorSpec
-from bms.loop.cycle import Result, estimate_tick, tick_events
+from bms.loop.cycle import Every, Result, estimate_tick, tick_events
 from bms.loop.ticks import Tick
 from bms.outputs.inverters.setup import make_encoder, make_reporter
 from bms.pack.file import Pack, load_pack
@@ -24,6 +24,7 @@ from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
 
 _LEAST_REAL_SAVE_PERIOD_S = 10.0
+_SORTING_PERIOD_S = 30.0  # Which thermometers are absent seldom changes.
 
 
 class TickResult(NamedTuple):
@@ -57,6 +58,8 @@ class Runtime:
         self._time_s = self._saved_s = 0.0
         self._may_save_at_s = -math.inf  # in real time
         self._closed = self._ready = False
+        self._sorting, self._thermometers = Every(_SORTING_PERIOD_S), 0
+        self._others: tuple[int, ...] = ()
         self._saver: StateSaver | None = None
         self._inbox: Inbox | None = None
         spec = live.spec if live else pack.estimator_spec()
@@ -129,7 +132,9 @@ class Runtime:
         self._ready = estimate.ready
         if events := tick_events(estimator, tick):
             self._active = tuple(estimator.faults.active())
-        result = Result(tick, estimate, overruns, events, self._active)
+        if self._sorting.due(tick.time_s) or len(tick.temperatures_c.values) != self._thermometers:
+            self._thermometers, self._others = len(tick.temperatures_c.values), estimator.faults.other_thermometers()
+        result = Result(tick, estimate, overruns, events, self._active, self._others)
         self._events.consume(result)
         if self._saver and (self._threaded or self._may_save(result)):
             self._saver.consume(result)
@@ -148,7 +153,7 @@ class Runtime:
 
     def _may_save(self, result: Result) -> bool:
         """Where a minute passes in a millisecond, saving each minute would be most of the work."""
-        if result.events and any(event.latches for event in result.events):
+        if result.events and any(event.restricts for event in result.events):
             return True
         if result.tick.time_s - self._saved_s < SAVE_PERIOD_S or time.monotonic() < self._may_save_at_s:
             return False

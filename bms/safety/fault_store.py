@@ -1,7 +1,7 @@
 """A pack's faults as the rest of the program sees them: those active now, and the events so far."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,11 @@ from bms.native import Structs, lib
 from bms.safety.faults import EVENT_KINDS, FAULTS, FaultEvent
 
 KEPT_EVENTS = 10_000
+# These may blame a cell, but are raised for the pack as a whole.
+_OF_THE_PACK = {
+    "abnormal_heating",
+    *(fault.name for fault in FAULTS if "temperature" in fault.name or "current" in fault.name),
+}
 
 
 class FaultStore:
@@ -48,15 +53,44 @@ class FaultStore:
         lib.bms_pack_clear_faults(self._pack)
 
     def latch(self, events: Iterable[FaultEvent]) -> None:
-        """Takes over stored faults. One of a cell that this pack does not measure goes to the pack as a whole."""
+        """Takes over stored faults. One that does not latch stands until its detector sees that its cause has gone.
+
+        A latch of a cell that this pack does not measure goes to the pack as a whole.
+        """
         for event in events:
             bit, cell = event.fault.bit, event.cell * (event.cell < len(self._slots.array))
-            slot = self._slots.c[cell if event.fault.kind == "cell" else 0]  # where its detector would raise it
+            of_pack = event.fault.name in _OF_THE_PACK
+            if not (event.latches or of_pack or cell):
+                continue
+            slot = self._slots.c[0 if of_pack else cell]  # where its detector would raise it
             slot.active |= 1 << bit
             slot.acting |= 1 << bit
+            if not event.latches:
+                slot.symptoms |= 1 << bit
+                slot.grave |= 1 << bit
             slot.evidence[bit], slot.cell[bit] = event.evidence, cell
             self._pack.shared.faults |= 1 << bit
             self._pack.shared.acting |= 1 << bit
+
+    def thermometers_c(self) -> list[float | None]:
+        """The latest temperature of each that is known to be fitted."""
+        return [each.raw_c if each.fitted else None for each in self._thermometers()]
+
+    def expect_thermometers(self, temperatures_c: Sequence[float | None]) -> None:
+        """Takes over stored ones, so that they are missed if they stay silent."""
+        self._pack.shared.detector.thermometers = len(temperatures_c)
+        for each, temperature_c in zip(self._thermometers(), temperatures_c, strict=True):
+            if temperature_c is not None:
+                each.raw_c = each.kept_c = temperature_c
+                each.fitted = each.in_use = True
+
+    def other_thermometers(self) -> tuple[int, ...]:
+        """Those that are absent or not on a cell, from 0."""
+        roles = self._pack.setup.protection.roles
+        return tuple(n for n, each in enumerate(self._thermometers()) if each.absent or roles[n] != lib.BMS_ON_CELL)
+
+    def _thermometers(self) -> Any:
+        return self._pack.shared.thermometers[0 : self._pack.shared.detector.thermometers]
 
     def collect(self) -> None:
         log = self._log.c[0]

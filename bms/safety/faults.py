@@ -33,6 +33,11 @@ class Fault(NamedTuple):
         return int(_BITS[f"BMS_{self.name.upper()}"])
 
     @property
+    def clearable(self) -> bool:
+        """By the owner: it latches, or rests on gathered evidence and not on the latest reading."""
+        return self.clear_s is None or self.name in {*WARN_FIRST, "current_stuck", "current_reversed"}
+
+    @property
     def as_warning(self) -> "Fault":
         """What it is until it is grave, or where the owner lets it only warn."""
         clear_s = self.raise_s if self.clear_s is None else self.clear_s
@@ -61,6 +66,10 @@ class FaultEvent(NamedTuple):
     @property
     def latches(self) -> bool:
         return self.fault.clear_s is None
+
+    @property
+    def restricts(self) -> bool:
+        return self.fault.reaction != "none"
 
     def as_dict(self) -> dict[str, Any]:
         return {
@@ -129,13 +138,13 @@ _TABLE = (
           "the cells add up to {:+.2f} V more than the pack", "Check the cell count, the scales and the main joints."),
     Fault("current_implausible", "sensor", "trip", 0, 2, 2, "stop",
           "the current reads {:.0f} A, which cannot be true", "Check that sensor and its scale."),
-    Fault("current_stuck", "sensor", "trip", 5, 2, 2, "stop",
+    Fault("current_stuck", "sensor", "warning", 5, 2, 2, "stop charge, halve discharge",
           "the current stays at {:.2f} A while the voltage shows a changing load", _WIRING),
     Fault("current_drift", "sensor", "warning", 21600, 10, 3600, "none",
           "the current reads {:+.2f} A too high", "Zero the sensor, or give it an offset in the pack file."),
     Fault("current_stale", "sensor", "trip", 0, 1, 0, "stop",
           "the current has timed out, {:.0f} s ago", "Check the link to the current sensor."),
-    Fault("current_reversed", "sensor", "trip", 0, 1, 0, "stop",
+    Fault("current_reversed", "sensor", "warning", 0, 1, 0, "stop charge, halve discharge",
           "the voltage rose with discharge in {:.0f} more steps than it fell", "Reverse the current's sign."),
     Fault("temperature_implausible", "sensor", "warning", 0, 2, 5, "stop charge, halve discharge",
           "a temperature reads {:.1f} C, which cannot be true", _WIRING),

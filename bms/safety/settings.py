@@ -44,6 +44,7 @@ class PackProtection(Protection, frozen=True, kw_only=True):
     def resolved(self, voltage_timeout_s: float) -> Protection:
         values = msgspec.structs.asdict(self)
         values["voltage_timeout_s"] = voltage_timeout_s
+        values["temperature_timeout_s"] += voltage_timeout_s  # In a pack file it counts from when a reading is too old.
         return Protection(**values)
 
 

@@ -10,6 +10,8 @@ from bms.safety.faults import FAULTS, REACTIONS, WARN_FIRST, Fault
 from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
 from bms.safety.protection import UNRATED_C, Protection
 
+_ROLES = {"cell": lib.BMS_ON_CELL, "board": lib.BMS_ON_BOARD, "unused": lib.BMS_UNUSED}
+
 
 def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) -> None:
     """Fills in the `constraints` and `protection` of a C `bms_setup`."""
@@ -37,6 +39,7 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         return 1.1 * rated_a, 1.5 * rated_a
 
     highest_v, lowest_v = max(cell.v_max, charge_v), min(cell.v_min, discharge_v)
+    unnamed = lib.BMS_ROLES - len(protection.thermometers)
     setup.protection = {
         "over_v": protection.over_voltage_v or (highest_v + 0.025, highest_v + 0.06),
         "under_v": protection.under_voltage_v or (lowest_v - 0.025, lowest_v - 0.15),
@@ -44,6 +47,9 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         "discharge_a": protection.discharge_a or over_current_a(limits.discharge_a),
         "over_c": protection.over_temperature_c,
         "under_c": protection.under_temperature_c,
+        "board_c": protection.board_temperature_c,
+        "ride_through_s": protection.ride_through_s,
+        "roles": [_ROLES[role] for role in protection.thermometers] + [lib.BMS_ON_CELL] * unnamed,
         "voltage_timeout_s": protection.voltage_timeout_s,
         "temperature_timeout_s": protection.temperature_timeout_s,
         "rules": [_rule(fault, protection.diagnosis.get(fault.name, "act")) for fault in FAULTS],
@@ -54,4 +60,4 @@ def _rule(fault: Fault, choice: str) -> tuple[float, ...]:
     acts = lib.BMS_WARN_FIRST if fault.name in WARN_FIRST else lib.BMS_ACT
     mode = {"off": lib.BMS_OFF, "warn": lib.BMS_WARN, "act": acts}[choice]
     times_s = fault.raise_s, fault.as_warning.clear_s or 0.0
-    return *times_s, *REACTIONS[fault.reaction], fault.readings, fault.clear_s is None, mode
+    return *times_s, *REACTIONS[fault.reaction], fault.readings, fault.clear_s is None, fault.clearable, mode

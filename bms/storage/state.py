@@ -54,10 +54,18 @@ class StateStore:
 
     def latched(self) -> list[FaultEvent]:
         """As last saved. It changes nothing, so it is safe beside a run."""
+        return _latched(self._last_saved())
+
+    def findings(self) -> list[FaultEvent]:
+        """The faults that cut a limit and do not latch, but which the owner may clear."""
+        restricting = fault_events(checked(self._last_saved(), Outline).restricting)
+        return [event for event in restricting if event.fault.clearable]
+
+    def _last_saved(self) -> Snapshot:
         for path in (self.path, self.previous_path):
             with contextlib.suppress(FileNotFoundError):
                 if snapshot := _read(path):
-                    return _latched(snapshot)
+                    return snapshot
         if self.path.exists():
             raise InputError(f"{self.path}: damaged; start `bms run`, which sets it aside")
         raise InputError(f"{self.path}: cannot be read (no such file); give a folder in which `bms run` has saved")
@@ -174,7 +182,10 @@ def save_period_s(size_bytes: int) -> float:
 
 
 class StateSaver:
-    """Saves once in each `save_period_s`, when a latch changes, and at the end. A failed save is tried again."""
+    """Saves once in each `save_period_s`, when a fault restricts or a latch changes, and at the end.
+
+    A failed save is tried again.
+    """
 
     def __init__(self, store: StateStore, estimator: Estimator) -> None:
         self._store, self._estimator = store, estimator
@@ -182,19 +193,26 @@ class StateSaver:
         self._saved_s = 0.0  # Nothing is learnt by the first tick, and a restart loop should not wear the disk.
         self._problem = ""
         self._latch_changed = False
+        self._may_hurry_s = 0.0
+        self._rides = estimator.estimate.discharge_ride_through_s > 0  # What is used of it must not come back.
         self._latched_on_disk: set[tuple[str, int]] = set()
         self._worker = Worker(self._save, backlog=1)
 
     def consume(self, result: Result) -> None:
         self._latch_changed |= any(event.latches for event in result.events)
         time_s = result.tick.time_s
-        due = (result.estimate.ready or self._problem) and time_s - self._saved_s >= self._period_s - 1e-6
+        due = (
+            result.estimate.ready or self._problem or self._rides
+        ) and time_s - self._saved_s >= self._period_s - 1e-6
+        # A crash must not lift a new restriction, and one that comes and goes must not wear the disk.
+        if result.events and time_s >= self._may_hurry_s and any(e.raised and e.restricts for e in result.events):
+            due, self._may_hurry_s = True, time_s + self._period_s
         if (due or self._latch_changed) and self._worker.has_room:
             self._worker.offer(self._estimator.snapshot())
             self._saved_s, self._latch_changed = time_s, False
 
     def close(self) -> None:
-        worth_saving = self._estimator.estimate.ready or self._latch_changed or self._problem
+        worth_saving = self._estimator.estimate.ready or self._latch_changed or self._problem or self._rides
         if not self._worker.close(self._estimator.snapshot() if worth_saving else None):
             raise InputError(f"{self._store.path}: not saved, since the disk does not answer; check it")
         if self._problem:

@@ -45,6 +45,7 @@ class Board:
     quantities: frozenset[Quantity] = frozenset(Quantity)
     max_cells: int = MAX_CHANNELS
     current_error: CurrentError | None = None  # unless the pack file says otherwise
+    protects: bool = False  # It opens the circuit by itself.
 
 
 class BoardParser:

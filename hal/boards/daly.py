@@ -139,4 +139,5 @@ def board(host_address: int) -> Board:
         reply=reply,
         max_cells=_MAX_CELLS,
         current_error=PROTECTION_BOARD_ERROR,
+        protects=True,
     )

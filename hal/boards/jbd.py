@@ -108,4 +108,5 @@ BOARD = Board(
     reply=reply,
     max_cells=_MAX_CELLS,
     current_error=PROTECTION_BOARD_ERROR,
+    protects=True,
 )

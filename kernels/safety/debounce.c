@@ -96,9 +96,11 @@ void bms_pack_clear_faults(bms_pack *pack)
     for (int cell = WHOLE_PACK; cell < pack->setup->cells; cell++) {
         bms_fault_slot *slot = slot_of(pack, cell);
         for (bms_fault fault = 0; fault < BMS_FAULTS; fault++)
-            if (has(slot->active, fault) && (pack->setup->protection.rules[fault].latches || has(FINDINGS, fault))) {
+            if (has(slot->active, fault) && pack->setup->protection.rules[fault].clearable) {
                 bms_fault_clear(slot, fault, shared->time_s, pack->fault_log);
                 bms_diagnosis_forget(pack, cell, fault);
+                bms_current_forget(pack, fault);
+                bms_thermal_forget(pack, fault);
             }
         shared->faults |= slot->active;
         shared->acting |= slot->acting;

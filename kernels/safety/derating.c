@@ -1,17 +1,24 @@
 /* The limits that are sent: what the governor allows, derated for each active fault. They fall at once and rise slowly.
  */
 #include "safety/safety.h"
-#include "safety/thresholds.h"
+
+double bms_share_left(const bms_pack *pack, uint64_t faults, int direction)
+{
+    double share = 1.0;
+    for (const bms_fault_rule *rule = pack->setup->protection.rules; faults; rule++, faults >>= 1)
+        if (faults & 1)
+            share = smaller(share, direction == BMS_CHARGE ? rule->charge_share : rule->discharge_share);
+    return share;
+}
 
 void bms_derated_limits(const bms_pack *pack, double rise, bms_limit published[BMS_DIRECTIONS][BMS_HORIZON_POINTS])
 {
     const bms_governor *governor = &pack->shared->governor;
     for (int direction = 0; direction < BMS_DIRECTIONS; direction++) {
-        double share = governor->solved;
-        uint64_t faults = pack->shared->acting;
-        for (const bms_fault_rule *rule = pack->setup->protection.rules; faults; rule++, faults >>= 1)
-            if (faults & 1)
-                share = smaller(share, direction == BMS_CHARGE ? rule->charge_share : rule->discharge_share);
+        double share = governor->solved * bms_share_left(pack, pack->shared->acting, direction);
+        /* The cells may have frozen since a thermometer was last heard. */
+        if (direction == BMS_CHARGE && pack->shared->detector.awaits_thermometer)
+            share = 0.0;
 
         bms_limit least = governor->allowed[direction][0];
         for (int point = 0; point < BMS_HORIZON_POINTS; point++) {

@@ -68,6 +68,7 @@ typedef struct {
     double raise_s, clear_s, charge_share, discharge_share;
     int readings; /* in a row, so that one spike from a slow sensor is not enough */
     int latches;
+    int clearable; /* by the owner */
     bms_fault_mode mode;
 } bms_fault_rule;
 

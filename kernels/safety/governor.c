@@ -1,6 +1,5 @@
 /* The largest currents that keep every cell within its constraints, by simulating the model ahead. */
 #include "safety/safety.h"
-#include "safety/thresholds.h"
 
 static const double HORIZON_S[BMS_HORIZON_POINTS] = {0.0, 2.0, 10.0, 30.0};
 
@@ -110,6 +109,18 @@ static void cap(candidate *cell, double largest_a, bms_reason reason)
     }
 }
 
+/* A drifted reading is kept from the estimators, but may be the true one, so it still sets the limits. */
+BMS_INLINE int has_drifted(const bms_pack *pack, int index)
+{
+    return has(pack->shared->faults, BMS_VOLTAGE_DRIFT) && has(slot_of(pack, index)->active, BMS_VOLTAGE_DRIFT);
+}
+
+BMS_INLINE double latest_v(const bms_pack *pack, int index)
+{
+    return has_drifted(pack, index) ? pack->cell_detectors[index].raw_v
+                                    : pack->blocks[index / BMS_LANES].last_v[index % BMS_LANES];
+}
+
 static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const horizon *now, int index, int direction,
                               int cautious)
 {
@@ -122,6 +133,9 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
     double bound = charging ? estimates->soc_hi[lane] : estimates->soc_lo[lane];
     double soc = !cautious ? estimates->soc[lane] : charging ? smaller(bound, 1.0 - END_SOC) : larger(bound, END_SOC);
     double surface_c = block->temperature_c[lane], added = block->resistance.added[lane];
+    /* Where a cell has several thermometers, its coldest part plates first. */
+    if (pack->shared->detector.thermometers > setup->cells)
+        surface_c = pack->shared->detector.coldest_c;
     /* A smooth charge has no steps to learn the resistance from, so the anode is given a margin. */
     double most_added = added + (cautious ? RESISTANCE_MARGIN * sqrt(block->resistance.variance[lane]) : 0.0);
     candidate cell = {
@@ -132,8 +146,8 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
         .per_ah_p = 1.0 / believed->positive_ah[lane],
         .added_ohm = added * setup->tuning.ohmic_ohm * tick->operating.resistance_factor,
         .ageing = 1.0 + larger(most_added, 0.0),
-        .core_c = surface_c + pack->shared->history.core_rise_k,
-        .now_v = block->last_v[lane],
+        .core_c = pack->shared->detector.hottest_c + pack->shared->history.core_rise_k,
+        .now_v = latest_v(pack, index),
         .largest_a = limit->current_a[direction],
     };
     cell.ohmic_ohm = cell.rate.ohmic * over_soc(setup->model.ohmic_ohm, soc);
@@ -148,9 +162,11 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
         setup->model.fresh.negative_ah * cell.per_ah_n / clamp(anode_left, LEAST_ANODE_LEFT, 1.0);
     cell.rate.positive_per_a *= setup->model.fresh.positive_ah * cell.per_ah_p;
     /* The voltage ahead is the measured one plus the model's change, so a wrong SOC cannot overcharge a cell. */
-    cell.bias_v = cell.now_v - simulate(setup, &cell, now, cell.sign * block->last_a[lane]).voltage_v;
+    double now_a = has_drifted(pack, index) ? pack->shared->detector.last.current_a : block->last_a[lane];
+    cell.bias_v = cell.now_v - simulate(setup, &cell, now, cell.sign * now_a).voltage_v;
 
-    cap(&cell, limit->current_a[direction] * (surface_c - limit->coldest_c[direction]) / COLD_TAPER_K,
+    cap(&cell,
+        limit->current_a[direction] * (pack->shared->detector.coldest_c - limit->coldest_c[direction]) / COLD_TAPER_K,
         BMS_BY_TEMPERATURE);
     if (limit->soc[direction] > 0.0 && limit->soc[direction] < 1.0)
         cap(&cell, limit->current_a[direction] * cell.sign * (bound - limit->soc[direction]) / SOC_TAPER, BMS_BY_SOC);
@@ -232,7 +248,7 @@ static void solve(bms_pack *pack, const bms_tick *tick, const horizon *ahead, in
     int extreme = 0;
     for (int index = 0; index < block_count(setup); index++)
         for (int lane = 0; lane < cells_in_block(setup, index); lane++) {
-            double voltage_v = pack->blocks[index].last_v[lane];
+            double voltage_v = latest_v(pack, index * BMS_LANES + lane);
             pack_v += voltage_v;
             if (sign * voltage_v > extreme_v) {
                 extreme_v = sign * voltage_v;

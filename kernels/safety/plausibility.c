@@ -1,78 +1,16 @@
-/* Plausibility: finds readings of current and voltage that cannot be true, and keeps them from the estimators. */
+/* Plausibility: finds readings of voltage that cannot be true, and keeps them from the estimators. */
 #include "safety/safety.h"
-#include "safety/thresholds.h"
-
-BMS_INLINE int plausible_v(const bms_model *model, double voltage_v)
-{
-    return within(voltage_v, LEAST_V_SHARE * model->v_min, model->v_max + MOST_OVER_V);
-}
-
-/* Over a few cells, which is enough to see a step of current. NaN unless they all have a reading. */
-static double sampled_mean_v(const bms_setup *setup, const double *voltages_v)
-{
-    double sum_v = 0.0;
-    for (int part = 0; part < 4; part++) {
-        double voltage_v = voltages_v[part * setup->cells / 4] / setup->cells_per_reading;
-        sum_v += plausible_v(&setup->model, voltage_v) ? voltage_v : NAN;
-    }
-    return 0.25 * sum_v;
-}
-
-/* A leap of current that would have moved the voltage by a large part of a volt, and did not, never flowed. */
-static int went_unanswered(bms_pack *pack, double current_a, double mean_v)
-{
-    bms_pack_detector *detector = &pack->shared->detector;
-    double cell_ohm = pack->estimate->resistance_ohm / (pack->setup->cells * pack->setup->cells_per_reading);
-    double expected_v = fabs(current_a - detector->raw_a) * cell_ohm;
-    int unanswered = detector->mean_v > 0.0 && pack->shared->time_s - detector->paired_at_s <= LONGEST_PAIR_S &&
-                     expected_v > UNMISTAKABLE_V && fabs(mean_v - detector->mean_v) < UNANSWERED_SHARE * expected_v;
-    if (unanswered)
-        detector->paired_at_s = pack->shared->time_s;
-    return unanswered;
-}
-
-double bms_plausible_current(bms_pack *pack, const bms_inputs *inputs)
-{
-    bms_pack_detector *detector = &pack->shared->detector;
-    double capacity_ah = pack->setup->model.fresh.capacity_ah, current_a = inputs->current_a;
-    int heard = !isnan(current_a), plausible = within(fabs(current_a), 0.0, LARGEST_C_RATE * capacity_ah);
-    double own_a = inputs->voltage_currents_a[0], mean_v = sampled_mean_v(pack->setup, inputs->voltages_v);
-    plausible = plausible && !went_unanswered(pack, own_a, mean_v);
-    set_symptom(pack, WHOLE_PACK, BMS_CURRENT_STALE, !heard && pack->shared->heard_s > 0.0,
-                pack->shared->unknown_current_s);
-    if (heard)
-        set_symptom(pack, WHOLE_PACK, BMS_CURRENT_IMPLAUSIBLE, !plausible, current_a);
-    if (!plausible)
-        return NAN;
-
-    if (!isnan(mean_v) && isfinite(own_a)) {
-        double step_a = own_a - detector->raw_a, step_v = mean_v - detector->mean_v;
-        int paired = detector->mean_v > 0.0 && pack->shared->time_s - detector->paired_at_s <= LONGEST_PAIR_S;
-        if (paired && fabs(step_a) >= LEAST_STEP_C * capacity_ah && step_v != 0.0)
-            detector->reversals = clamp(detector->reversals + (step_a * step_v > 0.0 ? 1.0 : -GOOD_STEP_CREDIT),
-                                        -GOOD_STEPS, 2.0 * REVERSED_STEPS);
-        if (step_a != 0.0) {
-            detector->unexplained_steps = 0.0;
-        } else if (paired && fabs(step_v) >= STEP_V && step_v * detector->last_step_v <= 0.0) {
-            detector->unexplained_steps += 1.0;
-            detector->last_step_v = step_v;
-        }
-        detector->raw_a = own_a;
-        detector->mean_v = mean_v;
-        detector->paired_at_s = pack->shared->time_s;
-        int reversed =
-            detector->reversals >= (suspected(pack, WHOLE_PACK, BIT(BMS_CURRENT_REVERSED)) ? 1.0 : REVERSED_STEPS);
-        set_symptom(pack, WHOLE_PACK, BMS_CURRENT_REVERSED, reversed, detector->reversals);
-        set_symptom(pack, WHOLE_PACK, BMS_CURRENT_STUCK, detector->unexplained_steps >= STUCK_STEPS, current_a);
-    }
-    return slot_of(pack, WHOLE_PACK)->symptoms & (BIT(BMS_CURRENT_REVERSED) | BIT(BMS_CURRENT_STUCK)) ? NAN : current_a;
-}
 
 /* Follows how far the cells' sum is from the pack's voltage. Returns how far it has just moved, or NaN. */
 static double compare_sum(bms_pack *pack, const bms_inputs *inputs, double sum_v)
 {
     bms_pack_detector *detector = &pack->shared->detector;
-    double error_v = sum_v - inputs->pack_v, moved_v = detector->sum_s > 0.0 ? error_v - detector->sum_error_v : NAN;
+    double error_v = sum_v - inputs->pack_v,
+           moved_v = detector->sum_s > 0.0 ? error_v - detector->sound_sum_error_v : NAN;
+    if (isfinite(inputs->pack_v)) {
+        detector->raw_pack_v = inputs->pack_v;
+        detector->pack_heard_at_s = stamp_s(pack);
+    }
     if (!isfinite(error_v) || detector->unrest_v > CALM_V)
         return moved_v;
     double dt_s = clamp(inputs->dt_s, LEAST_SUM_STEP_S, MOST_SUM_SHARE * SUM_TIME_S);
@@ -123,6 +61,9 @@ static double common_jump_v(const bms_pack *pack, const bms_inputs *inputs, doub
  * that fell furthest is named, and with it a neighbour whose reading was lost at the same time. */
 static void name_runaway(bms_pack *pack, const bms_inputs *inputs, int fallen)
 {
+    double hottest_c = LOWEST_C;
+    for (int sensor = 0; sensor < pack->shared->detector.thermometers; sensor++)
+        hottest_c = larger(hottest_c, pack->shared->thermometers[sensor].raw_c);
     for (int cell = fallen - 1; cell <= fallen + 1; cell++) {
         if (cell < 0 || cell >= pack->setup->cells)
             continue;
@@ -130,7 +71,7 @@ static void name_runaway(bms_pack *pack, const bms_inputs *inputs, int fallen)
         int just_lost = !plausible_v(&pack->setup->model, voltage_v) &&
                         pack->shared->time_s - pack->cell_detectors[cell].heard_at_s <= JUST_LOST_STEPS * inputs->dt_s;
         if (cell == fallen || just_lost)
-            set_symptom(pack, cell, BMS_THERMAL_RUNAWAY, 1, raw_c_of(pack, cell));
+            set_symptom(pack, cell, BMS_THERMAL_RUNAWAY, 1, hottest_c);
     }
 }
 
@@ -153,6 +94,21 @@ static int is_stuck(bms_cell_detector *detector, double voltage_v, double drop_v
     detector->drop_low_v = same ? smaller(detector->drop_low_v, drop_v) : drop_v;
     detector->drop_high_v = same ? larger(detector->drop_high_v, drop_v) : drop_v;
     return detector->drop_high_v - detector->drop_low_v > STUCK_DROP_V;
+}
+
+static int is_out_of_line(const bms_pack *pack, const bms_inputs *inputs, int cell)
+{
+    double sum_v = 0.0;
+    int count = 0;
+    for (int other = 0; other < pack->setup->cells; other++) {
+        double other_v =
+            isnan(inputs->voltages_v[other]) ? pack->cell_detectors[other].raw_v : inputs->voltages_v[other];
+        if (!is_refused(pack, other) && plausible_v(&pack->setup->model, other_v)) {
+            sum_v += other_v;
+            count++;
+        }
+    }
+    return count && fabs(inputs->voltages_v[cell] - sum_v / count) > JUMP_V;
 }
 
 void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, const bms_tick *tick,
@@ -199,6 +155,7 @@ void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, c
         !(pack->shared->faults & BIT(BMS_THERMAL_RUNAWAY)))
         name_runaway(pack, inputs, fallen);
 
+    int all_believed = 1;
     for (int cell = 0; cell < setup->cells; cell++) {
         bms_cell_detector *detector = &pack->cell_detectors[cell];
         double voltage_v = inputs->voltages_v[cell] * per_cell, rested_v = trusted_v[cell];
@@ -209,16 +166,30 @@ void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, c
                 set_symptom(pack, cell, BMS_VOLTAGE_STALE, 1, age_s);
             continue;
         }
-        int stuck = is_stuck(detector, voltage_v, rested_v - voltage_v), believed = 1;
+        const bms_fault_slot *slot = slot_of(pack, cell);
+        int stuck = is_stuck(detector, voltage_v, rested_v - voltage_v) ||
+                    (has(slot->symptoms & slot->active, BMS_VOLTAGE_STUCK) &&
+                     (float)voltage_v == slot->evidence[BMS_VOLTAGE_STUCK]);
+        int believed = 1;
         /* A jump into line with the others is a fault's end, such as that of a wire that was open at the start. */
         int jumped = fabs(detector->jump_v) > JUMP_V && setup->cells > 2 &&
                      fabs(rested_v - usual_v) > IN_LINE_SHARE * JUMP_V &&
                      (fabs(detector->jump_v) > limit_v || shares_open_wire(pack, cell));
+        /* What it jumped from may itself have been false, so the others' readings also end the doubt. */
+        jumped = jumped && (!is_refused(pack, cell) || is_out_of_line(pack, inputs, cell));
         int odd = jumped || !plausible_v(&setup->model, voltage_v);
         detector->raw_v = voltage_v;
         detector->heard_at_s = time_s;
+        /* After a restart it has no earlier reading to jump from, and stays refused until it is back in line. */
+        if (detector->rested_v == 0.0 && !odd && is_refused(pack, cell) && is_out_of_line(pack, inputs, cell)) {
+            set_symptom(pack, cell, BMS_VOLTAGE_STALE, 0, 0.0);
+            continue;
+        }
         if (odd || stuck || suspected(pack, cell, VOLTAGE_SENSOR_FAULTS)) {
             if (odd) {
+                /* A pack voltage from before the jump says nothing about it. */
+                if (!is_refused(pack, cell) && !isfinite(inputs->pack_v))
+                    shared->pack_heard_at_s = 0.0;
                 believed = believe_jump(pack, cell, sum_moved_v);
             } else {
                 set_symptom(pack, cell, BMS_OPEN_WIRE, 0, 0.0);
@@ -227,10 +198,15 @@ void bms_plausible_voltages(bms_pack *pack, const bms_inputs *restrict inputs, c
             set_symptom(pack, cell, BMS_VOLTAGE_STUCK, stuck && !odd, voltage_v);
             set_symptom(pack, cell, BMS_VOLTAGE_STALE, 0, 0.0);
         }
+        all_believed &= believed;
         detector->rested_v = believed ? rested_v : (detector->rested_v == 0.0 ? 0.0 : detector->rested_v + common_v);
-        if (believed && !stuck && !(slot_of(pack, cell)->active & BIT(BMS_VOLTAGE_DRIFT)))
+        /* A drifted reading still starts its cell, or the limits would wait for it for ever. */
+        int drifted = has(slot->active, BMS_VOLTAGE_DRIFT) && pack->shared->governor.solved > 0.0;
+        if (believed && !stuck && !drifted)
             trusted_v[cell] = voltage_v;
     }
+    if (all_believed && !(pack->shared->faults & (BIT(BMS_VOLTAGE_IMPLAUSIBLE) | BIT(BMS_OPEN_WIRE))))
+        shared->sound_sum_error_v = shared->sum_error_v;
 }
 
 void bms_detectors_reset(bms_pack *pack)
@@ -242,17 +218,13 @@ void bms_detectors_reset(bms_pack *pack)
 void bms_detectors_interrupt(bms_pack *pack)
 {
     bms_diagnosis_interrupt(pack);
-    bms_pack_detector *shared = &pack->shared->detector;
-    shared->mean_v = shared->unexplained_steps = shared->leapt_at_s = 0.0;
+    bms_current_interrupt(pack);
+    bms_thermometers_interrupt(pack);
+    bms_thermal_interrupt(pack);
+    pack->shared->detector.pack_heard_at_s = 0.0;
     for (int cell = 0; cell < pack->setup->cells; cell++) {
         bms_cell_detector *detector = &pack->cell_detectors[cell];
-        /* A reading that was refused stays so until it comes back into line. */
-        if (!suspected(pack, cell, BIT(BMS_OPEN_WIRE)))
-            detector->rested_v = detector->jump_v = 0.0;
-        detector->raw_v = 0.0;
-        bms_thermal_detector *heat = &pack->blocks[cell / BMS_LANES].heat;
-        int lane = cell % BMS_LANES;
-        heat->heard_at_s[lane] = heat->excess_k[lane] = heat->own_excess_k[lane] = heat->surge_k[lane] = 0.0;
+        detector->rested_v = detector->jump_v = detector->raw_v = 0.0;
         detector->heard_at_s = pack->shared->time_s;
         set_symptom(pack, cell, BMS_THERMAL_RUNAWAY, 0, 0.0);
     }

@@ -3,16 +3,25 @@
 #ifndef BMS_THRESHOLDS_H
 #define BMS_THRESHOLDS_H
 
-/* plausibility.c: the current */
+/* current_sensor.c */
 #define LONGEST_PAIR_S 40.0  /* readings further apart make no step; slow boards send one in 36 s */
-#define LEAST_STEP_C 0.1     /* C-rate; a smaller step of current is mostly noise */
-#define REVERSED_STEPS 8.0   /* the count of wrong-way steps that shows a reversed sign; it is held to twice this */
+#define LONGEST_STEP_S 120.0 /* from one steady current to the next */
+#define LEAST_STEP_C 0.04    /* C-rate; a smaller step of current is mostly noise */
+#define STEADY_SHARE 0.25    /* of a step; a current that last moved by less has been seen by the cells' readings too */
+#define LEAST_ANSWER 0.2     /* of the expected drop; a step that the voltage answers less says nothing of the sign */
+#define LEAST_ANSWER_V 0.002 /* likewise, for a board's resolution */
+#define REVERSED_STEPS 5.0   /* the count of wrong-way steps that shows a reversed sign, and the most that is kept */
 #define GOOD_STEP_CREDIT 2.0 /* wrong-way steps that one right step cancels */
-#define GOOD_STEPS 24.0      /* the most credit, which is needed since a voltage read late can also go the wrong way */
+#define GOOD_STEPS 24.0      /* the most credit, which is needed since a relaxing voltage can also go the wrong way */
 #define STEP_V 0.02          /* a jump of every cell at once, which only a change of current makes */
-#define STUCK_STEPS 4.0      /* such jumps, to and fro, under a current that reads the same */
+#define STUCK_STEPS 5.0      /* such jumps, to and fro, under a current that reads the same; twice as many are kept */
+#define STUCK_FADE_S 300.0   /* in which one of them is forgotten */
+#define UNDONE_SHARE 0.3     /* of a jump; if the next reading is back to within this, it was a glitch or a pulse */
+#define DEAD_BAND_C 0.02     /* C-rate; a board may read any smaller current as none */
+#define KNEE_SOC 0.1         /* this near an end of the curve, such a current can move the voltage far */
 #define UNMISTAKABLE_V 1.0   /* a leap of current that should move a cell this far never flowed, */
 #define UNANSWERED_SHARE 0.1 /* if it moved by less than this share */
+#define REVERSED_SOC_ERROR 0.3 /* of a count that has run the wrong way for an unknown time */
 
 /* plausibility.c: the voltages */
 #define LEAST_V_SHARE 0.5   /* of the lower voltage limit; no cell in service reads less, */
@@ -34,13 +43,21 @@
 #define MOST_SUM_SHARE 0.2        /* of SUM_TIME_S, so that one slow reading cannot set the average */
 #define CALM_V 0.02               /* under a larger change of the drop the two are not of the same time */
 
+/* thermometers.c */
+#define LOWEST_C (-50.0)     /* degC; colder is an open thermistor */
+#define HIGHEST_C 1000.0     /* degC; hotter is a mark for no reading */
+#define OPEN_INPUT_C (-30.0) /* degC; what a JBD reads without a thermistor, */
+#define ZERO_COUNT_C (-40.0) /* and the many that count from here */
+#define JUST_FROZEN_C 100.0  /* degC; what a JK sends for just below freezing, */
+#define FROZEN_C (-1.0)      /* which is this */
+#define LEAP_K 15.0          /* no sensor on a sound cell moves this far between two readings, */
+#define LEAP_K_PER_S 0.1     /* plus this for the time between them */
+#define LASTING_LEAP_S 60.0  /* after which a leap is believed, since nothing can disprove a thermometer */
+
 /* thermal.c */
-#define LOWEST_C (-50.0)             /* degC; colder is an open thermistor */
-#define HIGHEST_C 99.9               /* degC; some boards send 100 for just below freezing */
-#define HIGHEST_BURNING_C 1000.0     /* degC; the same for a cell that was already hot */
-#define LEAP_K 15.0                  /* no sensor on a sound cell moves this far between two readings, */
-#define LEAP_K_PER_S 0.1             /* plus this for the time between them */
-#define REFUSED_LEAP_SHARE 0.2       /* of LEAP_K; the most that waiting earns a refused reading */
+#define HEATED_BELOW_C 15.0          /* degC; while any part of the pack is colder, a heater may be on */
+#define HEATER_K_PER_S (3.0 / 60.0)  /* how fast a mat may warm the thermometer beside it, up to WARM_C */
+#define HEATER_K 15.0                /* and how far above the cells */
 #define WARM_C 35.0                  /* degC; below it the whole pack's warming may be the weather's */
 #define HOT_C 55.0                   /* degC; below it no rise is a runaway */
 #define EXCESS_K 4.0                 /* of rise that load and surroundings do not explain, which is abnormal heating */
@@ -68,6 +85,11 @@
 #define SOC_TAPER 0.02        /* SOC; likewise */
 #define IGNORED_SHARE 0.1     /* of the limit, by which a load that obeys it may overshoot, */
 #define IGNORED_C 0.03        /* plus this C-rate for the sensor's offset */
+
+/* ride_through.c */
+#define WIDE_SOC_SHARE 0.5 /* of the SOC, which is counted on where its lower bound is lower still */
+#define LEAST_RIDE_S 30.0  /* for which the governor has shown its limit to be safe */
+#define RESTART_S 30.0     /* taken off for each restart, whose length is not known */
 
 /* derating.c */
 #define RISE_OVERSHOOT 1.02 /* a rising limit aims at this multiple of its goal, so that it arrives */

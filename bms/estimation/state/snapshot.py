@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from bms.safety.faults import FAULTS, FaultEvent
 from hal.errors import InputError
+from hal.interface import MAX_CHANNELS
 
 VERSION = 2
 MOST_TIMES_FRESH = 10.0  # no cell holds this many times what its file says
@@ -23,6 +24,7 @@ Amount = Annotated[float, Meta(ge=0, le=1e15)]
 Size = Annotated[float, Meta(ge=1e-12, le=1e15)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Volts = Annotated[float, Meta(ge=0.5, le=5)]
+Celsius = Annotated[float, Meta(ge=-50, le=1000)]
 _Kind = TypeVar("_Kind")
 
 
@@ -92,6 +94,7 @@ class Outline(msgspec.Struct, frozen=True):
 
     version: Annotated[int, Meta(ge=1)]
     latched: tuple[Latch, ...] = ()
+    restricting: tuple[Latch, ...] = ()  # the other faults that cut a limit
 
 
 class Learnt(msgspec.Struct, frozen=True, kw_only=True):
@@ -109,6 +112,10 @@ class Learnt(msgspec.Struct, frozen=True, kw_only=True):
     cells: Annotated[tuple[LearntCell, ...], Meta(min_length=1)]  # one, if only the pack's voltage is measured
     history: tuple[Point, ...] = ()
     latched: tuple[Latch, ...] = ()
+    restricting: tuple[Latch, ...] = ()
+    thermometers_c: Annotated[tuple[Celsius | None, ...], Meta(max_length=MAX_CHANNELS)] = ()  # None if not fitted
+    ride_through_a: Amount = 0.0
+    ride_through_s: Amount = 0.0  # what is left of it
 
     def __post_init__(self) -> None:
         _check_errors(self, {"current_offset_a": "current_offset_error_a"})

@@ -9,11 +9,12 @@ from bms.constants import Z_95
 from bms.loop.cycle import Result
 from bms.outputs.inverters.alarms import NONE, Alarm, trips_and_warnings
 from bms.outputs.inverters.charge_voltage import ChargeVoltage
-from bms.safety.faults import withheld_trips
+from bms.safety.faults import FAULTS, withheld_trips
 
 LEAST_LIMIT_A = 0.1  # One step of the frame: anything less is sent as 0.
 _MEAN_POWER_S = 10.0
 _BAD_VOLTAGE = {"voltage_implausible", "voltage_stuck", "voltage_stale", "open_wire"}
+_SILENCE = sum(1 << fault.bit for fault in FAULTS if fault.name in ("current_stale", "voltage_stale"))
 _BOUNDS_IN_DEVIATIONS = 2 * Z_95
 
 
@@ -40,6 +41,8 @@ class Report(NamedTuple):
     cells_v: tuple[float, float] = (math.nan, math.nan)  # lowest and highest
     temperatures_c: tuple[float, float] = (math.nan, math.nan)
     modelled_c: float = math.nan
+    ride_through_a: float = 0.0  # the discharge that may go on without readings,
+    ride_through_s: float = 0.0  # and for how long
 
     @property
     def may_charge(self) -> bool:
@@ -50,12 +53,23 @@ class Report(NamedTuple):
         return self.discharge_a >= LEAST_LIMIT_A
 
     def withdrawn(self) -> "Report":
-        return self._replace(charge_v=self.holding_v, charge_a=0.0, discharge_a=0.0, full_charge_wanted=False)
+        return self._replace(
+            charge_v=self.holding_v, charge_a=0.0, discharge_a=self.ride_through_a, full_charge_wanted=False
+        )
 
-    def stalled(self) -> "Report":
+    def stalled(self, for_s: float = math.inf) -> "Report":
         """Old readings are not passed off as new."""
-        trips = self.trips | Alarm.INTERNAL
-        return Report(self.holding_v, self.discharge_v, self.holding_v, trips=trips, warnings=self.warnings)
+        bare = Report(self.holding_v, self.discharge_v, self.holding_v, trips=self.trips, warnings=self.warnings)
+        if for_s >= self.ride_through_s:
+            return bare._replace(trips=self.trips | Alarm.INTERNAL)
+        return bare._replace(warnings=self.warnings | Alarm.INTERNAL).riding(
+            self.ride_through_a, self.ride_through_s - for_s
+        )
+
+    def riding(self, current_a: float, left_s: float) -> "Report":
+        return self._replace(
+            discharge_a=max(self.discharge_a, current_a), ride_through_a=current_a, ride_through_s=left_s
+        )
 
 
 class Reporter:
@@ -68,7 +82,10 @@ class Reporter:
 
     def report(self, result: Result) -> Report:
         tick, estimate, voltage = result.tick, result.estimate, self._voltage
-        trips, warnings = trips_and_warnings(int(estimate.fault_bits), withheld_trips(result.active_faults))
+        ride_through_a = estimate.discharge_ride_through_a
+        # Some inverters stop at any alarm, so a silence that is ridden out is only a warning.
+        only_warning = withheld_trips(result.active_faults) | (_SILENCE if ride_through_a else 0)
+        trips, warnings = trips_and_warnings(int(estimate.fault_bits), only_warning)
         running = result.state == "running"
         charge_a, discharge_a = (estimate.charge_limit_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
         pack_v, cells_v = tick.pack_voltage_v, _ends(tick.cells_v.values)
@@ -81,6 +98,8 @@ class Reporter:
             charge_a / estimate.capacity_ah if charge_a >= LEAST_LIMIT_A else 0.0,
         )
         report = Report(voltage.value_v, voltage.lowest_v, voltage.holding_v, charge_a, discharge_a, trips, warnings)
+        if ride_through_a:
+            report = report.riding(ride_through_a, estimate.discharge_ride_through_s)
         if not estimate.ready:  # Devices send junk as they wake.
             return report
         power_w, share = pack_v * tick.current_a, min(1.0, tick.dt_s / _MEAN_POWER_S)
@@ -98,7 +117,7 @@ class Reporter:
             current_a=tick.current_a,
             mean_power_w=self._mean_power_w,
             cells_v=cells_v,
-            temperatures_c=_ends(tick.temperatures_c.values),
+            temperatures_c=_ends(result.cell_temperatures_c),
             modelled_c=estimate.core_temperature_c,
         )
 

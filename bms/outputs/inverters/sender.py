@@ -1,4 +1,4 @@
-"""Sends from a thread of its own, so that the limits keep flowing, at zero, when the loop does not."""
+"""Sends from a thread of its own, so that the limits keep flowing, withdrawn, when the loop does not."""
 
 import threading
 import time
@@ -34,7 +34,7 @@ class Sender:
             self._urgent.set()
 
     def close(self) -> None:
-        """Some inverters keep their last limits for a minute or for ever, so those are zero."""
+        """Some inverters keep their last limits for a minute or for ever, so those are zero but for a ride-through."""
         self._closing.set()
         self._urgent.set()
         self._thread.join()
@@ -42,7 +42,8 @@ class Sender:
 
     def _present(self) -> Report:
         report, made_s = self._latest
-        return report.stalled() if time.monotonic() - made_s > self._stall_s else report
+        age_s = time.monotonic() - made_s
+        return report.stalled(age_s) if age_s > self._stall_s else report
 
     def _keep_sending(self) -> None:
         while not self._closing.is_set():

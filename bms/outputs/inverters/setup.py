@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 
+from bms.estimation.estimate import Estimate
 from bms.outputs.inverters import low_voltage, sma
 from bms.outputs.inverters.dronecan import DroneCan
 from bms.outputs.inverters.pylontech import Pylontech
@@ -34,8 +35,11 @@ def make_encoder(pack: Pack) -> Encoder:
     return ENCODERS[str(pack.output.inverter)](pack.output.inverter_settings)
 
 
-def make_sender(pack: Pack, sink: Sink[Frame]) -> Sender:
-    return Sender(sink, make_encoder(pack), make_reporter(pack), max(_LEAST_STALL_S, _MISSED_TICKS * pack.period_s))
+def make_sender(pack: Pack, sink: Sink[Frame], restored: Estimate) -> Sender:
+    """It sends before the first tick, so a ride-through must come from the `restored` estimate."""
+    reporter = make_reporter(pack)
+    reporter.first = reporter.first.riding(restored.discharge_ride_through_a, restored.discharge_ride_through_s)
+    return Sender(sink, make_encoder(pack), reporter, max(_LEAST_STALL_S, _MISSED_TICKS * pack.period_s))
 
 
 def check_inverter(pack: Pack, source_ids: Iterable[int]) -> None:

@@ -240,7 +240,10 @@ def test_step_equals_run(sensors):
 def test_a_broken_temperature_sensor_is_left_out_of_the_mean(broken_c):
     log = log_of([0.7, 0.7], pulses(50, 2.0, 3.0), ambient_c=5.0)
     sound, mixed = (log._replace(temperatures_c=np.tile(row, (50, 1))) for row in ([5.0], [4.0, broken_c, 6.0]))
-    assert values(after(mixed).estimate) == values(after(sound).estimate)
+    found, expected = values(after(mixed).estimate), values(after(sound).estimate)
+    by_the_ends = ("charge_", "discharge_", "anode_v", "core_temperature_c")  # the hottest and the coldest set these
+    assert all(found[name] == expected[name] for name in found if not name.startswith(by_the_ends))
+    assert 0 < found["charge_limit_a"] < expected["charge_limit_a"]
 
 
 def test_cells_that_are_read_in_turn_are_all_followed():

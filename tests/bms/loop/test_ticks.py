@@ -66,13 +66,6 @@ def test_without_cells_the_pack_voltage_is_fused():
     assert (list(tick.voltages_v.new()), list(tick.voltage_currents_a), tick.current_a) == ([48], [3], 3)
 
 
-def test_sensors_are_spread_along_the_string():
-    ticks = assembler(6)
-    assert ticks.tick(0).cell_temperatures_c(6) is None
-    ticks.add([Sample(1, Quantity.TEMPERATURES_C, [20]), Sample(1, Quantity.TEMPERATURES_C, [30], 2)])
-    assert ticks.tick(1).cell_temperatures_c(6) == pytest.approx([20, 20, math.nan, math.nan, 30, 30], nan_ok=True)
-
-
 def test_years_of_silence_are_one_tick_of_unknown_current():
     ticks = list(log_ticks([current(0, 5), current(1e9, 5)], assembler(), 10))
     longest = max(ticks, key=lambda tick: tick.dt_s)

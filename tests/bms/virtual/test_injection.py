@@ -81,7 +81,12 @@ def test_a_wire_that_is_open_at_the_start_is_believed_once_mended():
 
 def test_a_fault_ends_with_its_injection():
     _, events = run(60, 1, Injection(kind="open_wire", at_s=10, until_s=20, cell=6))
-    assert [(event.cell, event.raised) for event in events] == [(5, True), (6, True), (5, False), (6, False)]
+    wire = [(event.cell, event.raised) for event in events if event.fault.name == "open_wire"]
+    assert wire == [(5, True), (6, True), (5, False), (6, False)]
+    # The pair's sum is unchanged, so the pack's voltage cannot disprove either reading.
+    others = [event for event in events if event.fault.name != "open_wire"]
+    assert {event.fault.kind for event in others} == {"protection"}
+    assert 2 * sum(event.raised for event in others) == len(others)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from reference import builtin
 
 from bms import Estimator
-from bms.native import lib
+from bms.native import ffi, lib
 from bms.outputs.inverters.alarms import Alarm, trips_and_warnings
 from bms.safety import Protection
 from bms.safety.faults import withheld_trips
@@ -89,3 +89,25 @@ def test_a_new_cap_holds_for_a_fault_that_already_acts(choice, raised):
 def test_a_wrong_choice_is_refused(name, choice, message):
     with pytest.raises(ValueError, match=message):
         Protection(diagnosis={name: choice})
+
+
+def test_clearing_forgets_the_symptom_its_gravity_and_its_evidence():
+    short = Finding(SHORT)
+    short.hold(70, grave=True)
+    slot, leak = short.estimator._pack.fault_slots[1], short.estimator._pack.cell_detectors[0].baseline.leak
+    leak.loss = 0.2
+    short.estimator.faults.clear_latched()
+    assert (slot.symptoms, slot.grave, leak.loss) == (0, 0, 0)
+
+
+def test_the_time_spent_becoming_grave_does_not_count_towards_ceasing_to_be():
+    joint = Finding(JOINT)
+    assert len(joint.hold(11, grave=True)) == 2
+    assert joint.hold(40) == [(30, True, "warning")]
+
+
+def test_a_full_log_counts_what_it_loses():
+    log = ffi.new("bms_fault_log *", {"count": lib.BMS_FAULT_EVENTS - 1})
+    for _ in range(3):
+        lib.bms_fault_log_add(log, {})
+    assert (log.count, log.lost) == (lib.BMS_FAULT_EVENTS, 2)
