@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(shell find kernels -name '*.[ch]') kernels/build.py
 
-.PHONY: run test test-alone test-install test-sanitized test-programs test-socketcan lint clean
+.PHONY: run test test-alone test-install test-sanitized test-safety test-programs test-socketcan lint clean
 
 run: $(VENV)/built
 	$(BIN)/bms run $(ARGS)
@@ -19,6 +19,9 @@ test-install: $(VENV)/built $(VENV)/dev
 
 test-sanitized: $(VENV)/built $(VENV)/dev
 	tools/checks/sanitized.sh
+
+test-safety: $(VENV)/built $(VENV)/dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.safety
 
 test-programs: $(VENV)/built $(VENV)/dev
 	tools/checks/programs.sh $(ARGS)
