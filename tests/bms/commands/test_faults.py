@@ -1,6 +1,7 @@
 """Faults and limits through the commands."""
 
 import csv
+import itertools
 import json
 import signal
 import time
@@ -10,6 +11,8 @@ from patience import PATIENCE_S
 from running import VIRTUAL_PACK, bms
 from wires import FakeClock, ScriptedClock, wait_for
 
+from bms import Runtime
+from bms.cli import main
 from bms.loop.cycle import Result
 from bms.pack.file import load_pack
 from bms.safety.faults import FAULTS, FaultEvent
@@ -109,3 +112,15 @@ def test_wrong_limits_are_explained(tmp_path, table, message):
     (tmp_path / "pack.toml").write_text(VIRTUAL_PACK + table)
     with pytest.raises(InputError, match=f"pack.toml: {message}"):
         load_pack(tmp_path / "pack.toml").estimator_spec()
+
+
+def test_a_finding_is_saved_at_once_and_can_be_cleared(tmp_path, capsys):
+    (tmp_path / "pack.toml").write_text('version = 1\ncell = "generic-lfp"\ncapacity_ah = 100\nseries = 4\n')
+    state, times_s = tmp_path / "state", itertools.count()
+    with Runtime(tmp_path / "pack.toml", state) as runtime:
+        for amps in [0, 0, 0, 20, 20, 20] * 5:
+            faults = runtime.tick(next(times_s), -amps, cells_v=[3.29 - 0.0007 * amps] * 4).estimate.faults
+        assert faults == ("current_reversed",)
+        assert main(["faults", "--state", str(state), "--clear"]) == 0
+        assert "Cleared" in capsys.readouterr().out
+        assert runtime.tick(next(times_s), 0, cells_v=[3.29] * 4).estimate.faults == ()
