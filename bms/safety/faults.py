@@ -112,7 +112,7 @@ _TABLE = (
     Fault("under_temperature", "protection", "trip", 5, 2, 60, "stop",
           "the pack is at {:.1f} C, which is too cold", "Warm the pack."),
     Fault("internal_short", "cell", "trip", 1800, 10, _LATCHED, "stop charge, halve discharge",
-          "the cell loses charge as through {:.3g} ohm", "Rule out a stuck balancer; otherwise replace the cell."),
+          "the cell loses charge as through {:.3g} ohm or less", "Rule out a stuck balancer; otherwise replace the cell."),
     Fault("loose_connection", "cell", "warning", 300, 5, 1800, "halve",
           "the cell has {:.3g} ohm more than the others", "Inspect and tighten its terminals and bus bars."),
     Fault("imbalance", "cell", "warning", 1800, 10, 3600, "none",

@@ -18,6 +18,7 @@ typedef struct {
 typedef struct {
     double last_v, last_drop_v, last_at_s;
     double excess, usual_excess, steps;
+    double unsettled; /* how far the latest steps were from `excess` */
 } bms_joint_baseline;
 
 typedef struct {

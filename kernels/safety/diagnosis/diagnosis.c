@@ -79,8 +79,11 @@ static int judge_drift(bms_pack *pack, const median_cell *middle)
     if (shared->sum_s < SETTLED_SUM_S) {
         usual->usual_sum_error_v = shared->sum_error_v;
         usual->usual_pack_v = shared->pack_v;
-        for (int cell = 0; cell < cells; cell++)
-            baseline_of(pack, cell)->usual_deviation_v = baseline_of(pack, cell)->deviation_v;
+        for (int cell = 0; cell < cells; cell++) {
+            double known_v = known_part(pack, cell, BMS_VOLTAGE_DRIFT, shared->sum_error_v);
+            baseline_of(pack, cell)->usual_deviation_v = baseline_of(pack, cell)->deviation_v - known_v;
+            usual->usual_sum_error_v -= known_v;
+        }
     }
     double sum_v = shared->sum_error_v - usual->usual_sum_error_v, least_miss_v = DRIFT_MISMATCH * fabs(sum_v);
     for (int cell = 0; cell < cells; cell++) {
@@ -116,8 +119,10 @@ static void compare_cells(bms_pack *pack, const bms_tick *tick, double since_s)
         double own_drop_v =
             (baseline->joint.excess - median_excess) * middle.drop_v / tick->operating.resistance_factor;
         double deviation_v = pack->cell_detectors[cell].rested_v - middle.unloaded_v + own_drop_v;
-        /* Until a few steps have shown the cell's resistance, it may have a cable's. */
-        double unknown_v = larger(1.0 - baseline->joint.steps / BASELINE_STEPS, 0.0) * fabs(middle.drop_v);
+        /* Until a few steps have shown the cell's resistance, it may have a cable's, or a joint's that has just come
+         * loose. */
+        double unknown_v =
+            larger(1.0 - baseline->joint.steps / BASELINE_STEPS, baseline->joint.unsettled) * fabs(middle.drop_v);
         bms_leak_add(pack, cell, &middle, deviation_v, middle.error_v + EXCESS_ERROR * fabs(own_drop_v) + unknown_v);
         baseline->deviation_v += (pack->shared->detector.sum_s < SETTLED_SUM_S ? SETTLING_GAIN : share) *
                                  (deviation_v - baseline->deviation_v);

@@ -33,6 +33,7 @@
 #define BASELINE_STEPS 6.0  /* large ones, after which the excess is the pack's usual one, cables included */
 #define LEAST_STEP_SOC 0.12 /* outside these, cells differ by their place on the curve */
 #define MOST_STEP_SOC 0.93
+#define LOW_SOC 0.25     /* below it a cell's own resistance climbs */
 #define LOOSE_EXCESS 0.6 /* above the usual, which is a loose joint, */
 #define USUAL_EXCESS_ERROR                                                                                             \
     0.4                     /* plus this share of the usual, since cables and cells follow the temperature unlike      \
@@ -61,6 +62,14 @@ typedef struct {
 BMS_INLINE bms_cell_baseline *baseline_of(const bms_pack *pack, int cell)
 {
     return &pack->cell_detectors[cell].baseline;
+}
+
+/* The part of `seen` that an active fault explains, if it still does. A baseline that is learnt anew, as after an
+ * upgrade, must leave that out. */
+BMS_INLINE double known_part(const bms_pack *pack, int cell, bms_fault fault, double seen)
+{
+    double evidence = slot_of(pack, cell)->active & BIT(fault) ? slot_of(pack, cell)->evidence[fault] : 0.0;
+    return fabs(seen - evidence) < fabs(seen) ? evidence : 0.0;
 }
 
 /* Adds one deviation from the median cell to the open window. */

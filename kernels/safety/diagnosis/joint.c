@@ -41,14 +41,19 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
     double size = square(step_v) / (square(step_v) + square(FULL_STEP_V));
     for (int cell = 0; fabs(step_v) >= LEAST_STEP_V && cell < setup->cells; cell++) {
         bms_joint_baseline *joint = &baseline_of(pack, cell)->joint;
-        if (isnan(steps_v[cell]) || pack->blocks[cell / BMS_LANES].believed.soc[cell % BMS_LANES] < LEAST_STEP_SOC)
+        /* A cell that is emptier than the others has more resistance near the end, and no bad joint. */
+        int emptier = pack->blocks[cell / BMS_LANES].believed.soc[cell % BMS_LANES] < LOW_SOC &&
+                      baseline_of(pack, cell)->deviation_v < -CHANNEL_ERROR_V;
+        if (isnan(steps_v[cell]) || emptier)
             continue;
         double most = MOST_SURPRISE + fabs(joint->excess),
                surprise = (steps_v[cell] / step_v - 1.0) * factor - joint->excess;
+        joint->unsettled = larger(joint->unsettled * (1.0 - STEP_GAIN * size), size * fabs(surprise));
         joint->excess += STEP_GAIN * size * clamp(surprise, -most, most);
         if (joint->steps < BASELINE_STEPS) {
             joint->steps += size;
-            joint->usual_excess = smaller(joint->excess, BUILT_IN_EXCESS);
+            double known = known_part(pack, cell, BMS_LOOSE_CONNECTION, joint->excess * ohm / factor) * factor / ohm;
+            joint->usual_excess = smaller(joint->excess - known, BUILT_IN_EXCESS);
         }
     }
 }
@@ -75,9 +80,11 @@ double bms_joints_judge(bms_pack *pack)
         int known = (slot_of(pack, cell)->active & BIT(BMS_LOOSE_CONNECTION)) != 0;
         int loose = excess > least * (known ? CLEARED_SHARE : 1.0) && !worn &&
                     !suspected(pack, cell, VOLTAGE_SENSOR_FAULTS | BIT(BMS_INTERNAL_SHORT));
+        values[cell] = joint->excess;
+        if (known && joint->steps < BASELINE_STEPS)
+            continue;
         set_symptom(pack, cell, BMS_LOOSE_CONNECTION, loose, excess * pack->estimate->resistance_ohm / cells);
         set_grave(pack, cell, BMS_LOOSE_CONNECTION, loose && excess > GRAVE_EXCESS);
-        values[cell] = joint->excess;
     }
     return bms_median(values, cells);
 }

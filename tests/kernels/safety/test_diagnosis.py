@@ -92,3 +92,14 @@ def test_a_joint_is_judged_against_what_it_had_and_clears_when_mended(cable_ohm)
 
 def test_a_joint_that_is_far_worse_than_any_cable_is_found_from_the_start():
     assert {cell for cell, _ in named(Pack(extra_ohm=12 * OHM * ODD).day(), "loose_connection")} == {4}
+
+
+def test_a_loose_joint_does_not_become_usual_in_an_upgrade():
+    pack = Pack()
+    pack.day()
+    pack.extra_ohm = 5 * OHM * ODD
+    assert {event.fault.name for event in pack.day()} == {"loose_connection"}
+    stored, pack.estimator = pack.estimator.snapshot(), Estimator(CELL, CELLS)
+    pack.estimator.restore(stored | {"cache": None})
+    pack.day()
+    assert pack.estimator.estimate.faults == ("loose_connection",)
