@@ -11,6 +11,7 @@ import numpy as np
 from bms.estimation.estimator import Estimate, Estimator
 from bms.loop.ticks import Assembler, Tick
 from bms.native import lib
+from bms.safety.charge_stages import Charge
 from bms.safety.faults import FaultEvent
 from hal.interface import Clock, Floats, Source
 
@@ -28,6 +29,7 @@ class Result(NamedTuple):
     events: tuple[FaultEvent, ...] = ()  # raised or cleared in this tick
     active_faults: tuple[FaultEvent, ...] = ()  # with their evidence as of the latest event
     other_thermometers: tuple[int, ...] = ()  # those that are absent or not on a cell, from 0
+    charge: Charge = Charge()
 
     @property
     def cell_temperatures_c(self) -> Floats:

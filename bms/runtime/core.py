@@ -17,6 +17,7 @@ from bms.pack.file import Pack, load_pack
 from bms.process.worker import on_threads
 from bms.runtime import readings
 from bms.runtime.devices import make_assembler
+from bms.safety.charge_stages import Charge
 from bms.storage.events import EventLog
 from bms.storage.requests import Inbox
 from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store, start_estimator
@@ -33,6 +34,7 @@ class TickResult(NamedTuple):
     estimate: Estimate
     events: list[dict[str, Any]]  # as in events.jsonl
     inverter_frames: list[Frame]  # none if the pack file names no inverter
+    charge: Charge = Charge()
 
 
 class Live(NamedTuple):
@@ -119,7 +121,7 @@ class Runtime:
         tick = self._assembler.tick(time_s)  # whose current is the one before, held as a device's would be
         result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
         frames = self._inverter[1].frames(self._inverter[0].report(result)) if self._inverter else []
-        return TickResult(result.estimate, [event.as_dict() for event in result.events], frames)
+        return TickResult(result.estimate, [event.as_dict() for event in result.events], frames, result.charge)
 
     def advance(self, tick: Tick, overruns: int = 0) -> Result:
         """`tick`, once the readings are assembled. The live loop enters here."""
