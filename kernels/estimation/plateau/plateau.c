@@ -151,11 +151,17 @@ static void take_readings(bms_pack *pack, const bms_tick *tick, double *unloaded
     double since_s = clamp(shared->time_s - plateau->knee.heard_at_s, 1e-3, setup->plateau.smoothing_s),
            weight = since_s / noise_v2;
 
+    double all_added[BMS_MAX_CELLS];
+    for (int index = 0; index < setup->cells; index++)
+        all_added[index] = pack->blocks[index / BMS_LANES].resistance.added[index % BMS_LANES];
+    double added = bms_median(all_added, setup->cells);
     double sum_v = 0.0, added_ohm = 0.0, fresh = 0.0;
     for (int index = 0; index < setup->cells; index++) {
         bms_block *block = &pack->blocks[index / BMS_LANES];
         int cell = index % BMS_LANES;
-        double age_s = shared->time_s - block->last_at_s[cell], own_ohm = block->resistance.added[cell] * pulse_ohm;
+        double age_s = shared->time_s - block->last_at_s[cell], own_ohm = added * pulse_ohm;
+        /* A cell's own filter follows a joint that comes loose too slowly, and it would pass for the knee. */
+        own_ohm += pack->cell_detectors[index].baseline.joint.excess * (1.0 + added) * setup->tuning.ohmic_ohm;
         double voltage_v =
             block->last_v[cell] + (prompt_ohm + own_ohm) * (block->last_a[cell] - shared->offset_a) + lagged_v;
         unloaded_v[index] = block->started[cell] > 0.0 && age_s <= setup->plateau.recent_s ? voltage_v : NAN;
@@ -198,8 +204,9 @@ static int follow_knee(bms_pack *pack, const bms_tick *tick, int refresh)
     int top = -1;
     for (int index = 0; index < pack->setup->cells; index++) {
         unloaded_v[index] += tuning->drop_error * plateau->count.drop * drop_v;
-        if (unloaded_v[index] > top_v)
-            top_v = unloaded_v[top = index];
+        double sure_v = unloaded_v[index] - pack->cell_detectors[index].baseline.joint.unsettled * fabs(drop_v);
+        top = sure_v > top_v ? index : top;
+        top_v = larger(sure_v, top_v);
     }
     double soc_moved = plateau->knee.soc_moved;
     plateau->knee.soc_moved = 0.0;

@@ -28,7 +28,7 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
     }
     /* Cells that are read one at a time have only the current to go by. */
     double step_v = (paired >= LEAST_CELLS ? sum_v : modelled_v) / larger(paired, 1.0);
-    if (fabs(step_v) < LEAST_STEP_V || !within(pack->estimate->soc, LEAST_STEP_SOC, MOST_STEP_SOC))
+    if (fabs(step_v) < LEAST_STEP_V)
         return;
     if (paired >= LEAST_CELLS) {
         double heard_v[BMS_MAX_CELLS];
@@ -44,11 +44,13 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
         /* A cell that is emptier than the others has more resistance near the end, and no bad joint. */
         int emptier = pack->blocks[cell / BMS_LANES].believed.soc[cell % BMS_LANES] < LOW_SOC &&
                       baseline_of(pack, cell)->deviation_v < -CHANNEL_ERROR_V;
-        if (isnan(steps_v[cell]) || emptier)
+        if (isnan(steps_v[cell]))
             continue;
         double most = MOST_SURPRISE + fabs(joint->excess),
                surprise = (steps_v[cell] / step_v - 1.0) * factor - joint->excess;
         joint->unsettled = larger(joint->unsettled * (1.0 - STEP_GAIN * size), size * fabs(surprise));
+        if (emptier || !within(pack->estimate->soc, LEAST_STEP_SOC, MOST_STEP_SOC))
+            continue;
         joint->excess += STEP_GAIN * size * clamp(surprise, -most, most);
         if (joint->steps < BASELINE_STEPS) {
             joint->steps += size;
