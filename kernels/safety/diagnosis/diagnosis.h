@@ -28,6 +28,7 @@
 /* joint.c. Resistances are in those of the median cell. */
 #define LEAST_STEP_V 0.004  /* of the mean cell; a smaller step is mostly noise */
 #define FULL_STEP_V 0.008   /* a step of this size has half the weight of a large one */
+#define LEAST_EXPLAINED 0.2 /* of a step, that a recent change of the current must account for */
 #define STEP_GAIN 0.3       /* the share that a large step has in a cell's excess */
 #define MOST_SURPRISE 1.5   /* that one step counts for, so that a glitch cannot make a loose joint */
 #define BASELINE_STEPS 6.0  /* large ones, after which the excess is the pack's usual one, cables included */

@@ -38,6 +38,11 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
                 heard_v[paired++] = steps_v[cell];
         step_v = bms_median(heard_v, paired);
     }
+    /* In a knee the voltage also moves under a steady current, and each cell by its own place on the curve. */
+    int in_knee =
+        on_plateau(setup) && pack->shared->plateau.knee.top_v > setup->plateau.plateau_v + setup->plateau.knee_height_v;
+    int by_load = !in_knee && within(pack->estimate->soc, LEAST_STEP_SOC, MOST_STEP_SOC) &&
+                  pack->shared->detector.unrest_v > LEAST_EXPLAINED * fabs(step_v);
     double size = square(step_v) / (square(step_v) + square(FULL_STEP_V));
     for (int cell = 0; fabs(step_v) >= LEAST_STEP_V && cell < setup->cells; cell++) {
         bms_joint_baseline *joint = &baseline_of(pack, cell)->joint;
@@ -49,7 +54,7 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
         double most = MOST_SURPRISE + fabs(joint->excess),
                surprise = (steps_v[cell] / step_v - 1.0) * factor - joint->excess;
         joint->unsettled = larger(joint->unsettled * (1.0 - STEP_GAIN * size), size * fabs(surprise));
-        if (emptier || !within(pack->estimate->soc, LEAST_STEP_SOC, MOST_STEP_SOC))
+        if (emptier || !by_load)
             continue;
         joint->excess += STEP_GAIN * size * clamp(surprise, -most, most);
         if (joint->steps < BASELINE_STEPS) {
