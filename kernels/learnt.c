@@ -39,6 +39,8 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
     *learnt = (bms_learnt){
         .cycles = 0.5 * pack->shared->throughput,
         .running_s = pack->shared->time_s,
+        .energy_in_wh = pack->shared->energy_in_wh,
+        .energy_out_wh = pack->shared->energy_out_wh,
         .current_offset_a = pack->estimate->current_offset_a,
         .current_offset_error_a = sqrt(offset_variance_a2),
         .full_at_s = pack->shared->full_at_s > 0.0 ? pack->shared->full_at_s : NAN,
@@ -144,6 +146,8 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
     const bms_setup *setup = pack->setup;
     bms_shared *shared = pack->shared;
     shared->throughput = 2.0 * learnt->cycles;
+    shared->energy_in_wh = learnt->energy_in_wh;
+    shared->energy_out_wh = learnt->energy_out_wh;
     shared->time_s = shared->refreshed_s = shared->detector.baseline.compared_at_s = learnt->running_s;
     shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
     shared->ride_through = (bms_ride_through){learnt->ride_through_a, learnt->ride_through_s};

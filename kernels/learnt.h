@@ -18,7 +18,7 @@ typedef struct {
 } bms_learnt_cell;
 
 typedef struct {
-    double cycles, running_s;
+    double cycles, running_s, energy_in_wh, energy_out_wh;
     double current_offset_a, current_offset_error_a; /* what the sensor reads too high; NaN if not learnt */
     double full_at_s; /* the running time at the last full charge; NaN if there was none */
     double ride_through_a, ride_through_s;

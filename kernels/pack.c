@@ -87,7 +87,7 @@ void bms_pack_wake(bms_pack *pack)
     allow_for_time_off(pack, pack->setup->tuning.off_soc_error);
     if (pack->side_reaction)
         bms_side_reaction_interrupt(pack, UNKNOWN_TIME_OFF_S);
-    pack->shared->heard_s = 0.0;
+    pack->shared->heard_s = pack->shared->informed = 0.0;
     pack->shared->governor = (bms_governor){0};
     bms_ride_through_step(pack, RESTART_S, 0);
     for (int index = 0; index < block_count(pack->setup); index++)
@@ -156,6 +156,31 @@ static bms_inputs righted(bms_pack *pack, const bms_inputs *given, double *curre
         inputs.voltage_currents_a = currents_a;
     }
     return inputs;
+}
+
+/* The charge is the one that the SOC counts, so without the sensor's offset. */
+static void count_energy(bms_pack *pack, const bms_tick *tick)
+{
+    double pack_v = 0.0;
+    for (int cell = 0; cell < pack->setup->cells; cell++)
+        pack_v += pack->blocks[cell / BMS_LANES].last_v[cell % BMS_LANES];
+    double out_wh = pack_v * pack->setup->cells_per_reading * net_charge_ah(&tick->span, pack->shared->offset_a);
+    if (out_wh > 0.0)
+        pack->shared->energy_out_wh += out_wh;
+    else if (out_wh < 0.0)
+        pack->shared->energy_in_wh -= out_wh;
+}
+
+/* A load may be on when a run starts, so its first discharge limit does not rise from zero. */
+static void govern(bms_pack *pack, const bms_tick *tick, double current_a)
+{
+    bms_shared *shared = pack->shared;
+    for (int point = 0; shared->informed == 0.0 && point < BMS_HORIZON_POINTS; point++)
+        shared->governor.smoothed_a[BMS_DISCHARGE][point] = pack->setup->constraints.current_a[BMS_DISCHARGE];
+    bms_govern(pack, tick, current_a);
+    if (shared->governor.solved > 0.0 && !has(shared->acting, BMS_CURRENT_STALE) &&
+        !has(shared->acting, BMS_VOLTAGE_STALE))
+        shared->informed = 1.0;
 }
 
 int bms_pack_step(bms_pack *pack, const bms_inputs *given)
@@ -231,7 +256,9 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *given)
 
     bms_protect(pack, inputs, raw_a);
     bms_judge_faults(pack, dt_s);
-    bms_govern(pack, &tick, current_a);
+    govern(pack, &tick, current_a);
+    if (shared->governor.solved > 0.0 && !isnan(current_a))
+        count_energy(pack, &tick);
     bms_ride_through_step(pack, given->dt_s, !isnan(current_a));
     bms_report_safety(pack);
     return (pack->window && pack->window->due) || pack->fault_log->count > BMS_FAULT_EVENTS / 4;

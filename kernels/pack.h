@@ -54,6 +54,8 @@ typedef struct {
     bms_plateau plateau;
     uint64_t faults, acting;              /* all that are active, and those of them that do more than warn */
     double time_s, charge_ah, throughput; /* running totals */
+    double energy_in_wh, energy_out_wh;   /* likewise */
+    double informed;                      /* 1 once this run's limits have rested on readings */
     double heard_s;                       /* since the first reading of this run */
     double unknown_current_s, refreshed_s;
     double recent_a, trend_a, usual_a; /* the current over about half a minute, two minutes and ten */
@@ -136,6 +138,7 @@ typedef struct {
     double side_current_a, side_current_bound_a, side_current_mark, film_ohm, film_bound_ohm, film_mark;
     double fault_bits, ready;
     double discharge_ride_through_a, discharge_ride_through_s;
+    double energy_in_wh, energy_out_wh;
 } bms_estimate;
 
 typedef struct {

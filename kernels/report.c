@@ -247,6 +247,8 @@ void bms_report_safety(bms_pack *pack)
     estimate->discharge_limit_a = estimate->discharge_30s_a;
     estimate->discharge_ride_through_a = pack->shared->ride_through.current_a;
     estimate->discharge_ride_through_s = pack->shared->ride_through.left_s;
+    estimate->energy_in_wh = pack->shared->energy_in_wh;
+    estimate->energy_out_wh = pack->shared->energy_out_wh;
     estimate->anode_v = pack->shared->governor.anode_v;
     int had_faults = estimate->fault_bits > 0.0;
     estimate->fault_bits = (double)pack->shared->faults;

@@ -20,9 +20,10 @@ from hal.logs.table import TableWriter
 
 INPUT_COLUMNS = ("time_s", "current_a", "voltage_v")
 _RIDE_THROUGH_COLUMNS = ("discharge_ride_through_a", "discharge_ride_through_s")
+_ENERGY_COLUMNS = ("energy_in_wh", "energy_out_wh")
 OUT_COLUMNS = (
     *INPUT_COLUMNS,
-    *(name for name in COLUMNS if name not in {*SIDE_COLUMNS, *_RIDE_THROUGH_COLUMNS}),
+    *(name for name in COLUMNS if name not in {*SIDE_COLUMNS, *_RIDE_THROUGH_COLUMNS, *_ENERGY_COLUMNS}),
     "faults",
 )
 LISTED_EVENTS = 1000
@@ -42,8 +43,8 @@ Columns = dict[str, NDArray[Any]]
 
 
 def out_columns(estimator: Estimator) -> tuple[str, ...]:
-    """The board's SOC is last, so that released columns keep their places."""
-    return (*OUT_COLUMNS, *estimator.side_reactions, "board_soc")
+    """Newer columns are last, so that released columns keep their places."""
+    return (*OUT_COLUMNS, *estimator.side_reactions, "board_soc", *_ENERGY_COLUMNS)
 
 
 def row(result: Result) -> Row:

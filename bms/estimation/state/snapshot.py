@@ -106,6 +106,8 @@ class Learnt(msgspec.Struct, frozen=True, kw_only=True):
 
     cycles: Amount
     running_s: Amount
+    energy_in_wh: Amount = 0.0
+    energy_out_wh: Amount = 0.0
     current_offset_a: Number | None = None  # what the sensor reads too high
     current_offset_error_a: Amount | None = None
     full_at_s: Amount | None = None  # the running time at the last full charge

@@ -57,11 +57,11 @@ def test_the_last_possible_value_stands_until_it_times_out():
     assert seen == pytest.approx([math.nan, 0.8, 0.8, 0.8, math.nan, 0.0], nan_ok=True)
 
 
-def test_a_real_bms_reaches_the_last_column(data, tmp_path):
+def test_a_real_bms_reaches_its_column(data, tmp_path):
     log = data / "captures" / "orion-bms2" / "parked.log.gz"
     assert bms("replay", log, "--pack", "orion-bms2", "--out", tmp_path / "out.csv") == 0
     rows = read_csv(tmp_path / "out.csv")
-    assert (rows.dtype.names[-1], rows["board_soc"][-1]) == ("board_soc", 0.83)
+    assert (rows.dtype.names[-3], rows["board_soc"][-1]) == ("board_soc", 0.83)
 
 
 @pytest.mark.parametrize("board_soc", [0.62, None])
