@@ -16,6 +16,7 @@ from bms.outputs.can.frames import CONDITIONS
 from bms.outputs.results import for_display
 from bms.process.terminal import MESSAGES, RED, YELLOW, Screen, printable
 from bms.process.worker import Worker
+from bms.safety.charge_stages import Charge
 from bms.safety.faults import FaultEvent, urgency
 from bms.safety.limits import REASONS
 from bms.storage.events import in_words
@@ -108,6 +109,8 @@ class View:
             _conditions(estimate),
             _limit(estimate, "charge"),
             _limit(estimate, "discharge"),
+            *_stage(result.charge),
+            _energy(estimate),
             *(f"FAULT {name.replace('_', ' ')}" for name in result.estimate.faults),
             f"frames sent {sum(status.sent for status in self._statuses)}",
             f"overruns {result.overruns}",
@@ -139,8 +142,10 @@ class View:
             Line(Rank.DETAIL, "", f"[{'#' * filled:.<{bar_width}}]"),
             *_charge_lines(estimate, tick.board_soc),
             *_limit_lines(estimate, narrow=columns < _NARROW_COLUMNS),
+            *(Line(Rank.SUMMARY, "Stage", text) for text in _stage(result.charge)),
             *faults,
             *_health_lines(estimate),
+            Line(Rank.DETAIL, "Energy", _energy(estimate)),
             *map(_link_line, self._statuses),
             *(Line(Rank.SUMMARY, "Log", message) for message in [MESSAGES.recent] if message),
             *_cell_range(tick),
@@ -204,6 +209,14 @@ def _fault_lines(active: Sequence[FaultEvent], most: int) -> list[Line]:
     if len(active) > most:
         lines.append(Line(Rank.STATE, "", f"and {len(active) - most} more"))
     return lines or [Line(Rank.VITAL, "Faults", "none")]
+
+
+def _stage(charge: Charge) -> list[str]:
+    return [] if math.isnan(charge.voltage_v) else [f"{charge.stage} at {charge.voltage_v:.1f} V  {charge.reason}"]
+
+
+def _energy(estimate: Mapping[str, float]) -> str:
+    return "  ".join(f"{way} {_number(estimate[f'energy_{way}_wh'] / 1000, 3)} kWh" for way in ("in", "out"))
 
 
 def _limit(estimate: Mapping[str, float], direction: str) -> str:

@@ -35,6 +35,7 @@ class _Sensor(NamedTuple):
     unit: str
     places: int
     device_class: str | None = None
+    state_class: str = "measurement"
 
 
 _SENSORS = (
@@ -47,6 +48,8 @@ _SENSORS = (
     _Sensor("current", "Current", "current_a", "A", 1, "current"),
     _Sensor("power", "Power", "power_w", "W", 0, "power"),
     _Sensor("energy", "Energy left", "energy_wh", "Wh", 0, "energy_storage"),
+    _Sensor("energy_in", "Energy charged", "energy_in_wh", "Wh", 0, "energy", "total_increasing"),
+    _Sensor("energy_out", "Energy discharged", "energy_out_wh", "Wh", 0, "energy", "total_increasing"),
     _Sensor("capacity", "Capacity", "capacity_ah", "Ah", 1),
     _Sensor("cycles", "Cycles", "cycles", "cycles", 1),
     _Sensor("time_to_empty", "Time to empty", "time_to_empty_s", "s", 0, "duration"),
@@ -54,11 +57,14 @@ _SENSORS = (
     _Sensor("temperature", "Temperature", "temperature_max_c", "°C", 1, "temperature"),
     _Sensor("cell_min", "Lowest cell", "cell_min_v", "V", 3, "voltage"),
     _Sensor("cell_max", "Highest cell", "cell_max_v", "V", 3, "voltage"),
+    _Sensor("charge_voltage", "Charge voltage", "charge.voltage_v", "V", 1, "voltage"),
     _Sensor("charge_limit", "Charge limit", "limits.charge.current_a", "A", 1, "current"),
     _Sensor("discharge_limit", "Discharge limit", "limits.discharge.current_a", "A", 1, "current"),
 )
 _TEXTS = (
     ("state", "State", "value_json.state"),
+    ("charge_stage", "Charge stage", "value_json.charge.stage"),
+    ("charge_voltage_reason", "Charge voltage reason", "value_json.charge.reason"),
     ("charge_reason", "Charge limit reason", "value_json.limits.charge.why"),
     ("discharge_reason", "Discharge limit reason", "value_json.limits.discharge.why"),
     # A state holds 255 characters, and "None" would read as unknown.
@@ -87,10 +93,10 @@ def _entities(cell_count: int) -> Iterator[tuple[str, str, str, str, Document]]:
         _Sensor(f"cell_{index + 1}", f"Cell {index + 1}", f"cells.voltage_v[{index}]", "V", 3, "voltage")
         for index in range(cell_count)
     )
-    for key, name, field, unit, places, device_class in (*_SENSORS, *cells):
+    for key, name, field, unit, places, device_class, state_class in (*_SENSORS, *cells):
         value = f"value_json.{field}"  # A null renders as "None", which Home Assistant shows as unknown.
         expression = f"({value} * 100) | round(2) if {value} is not none else none" if unit == "%" else value
-        extras = {"unit_of_measurement": unit, "state_class": "measurement", "suggested_display_precision": places}
+        extras = {"unit_of_measurement": unit, "state_class": state_class, "suggested_display_precision": places}
         yield "sensor", key, name, expression, extras | ({"device_class": device_class} if device_class else {})
     for key, name, expression in _TEXTS:
         yield "sensor", key, name, expression, {}

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator
 
 from bms.outputs.can.frames import CONDITIONS
 from bms.outputs.network.status import Document
+from bms.safety.charge_stages import STAGES
 from bms.safety.faults import FAULTS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[str, float | None]]  # further labels, and the value
 
+_JOULES_PER_WH = 3600
 _PACK = (
     ("soc", "soc_ratio", "State of charge"),
     ("soc_lo", "soc_low_ratio", "Lower 95 % bound of the state of charge"),
@@ -50,6 +52,14 @@ def _families(status: Document) -> Iterator[tuple[str, str, Samples]]:
         yield name, meaning, [("", status[key])]
     states = "starting", "running", "degraded"
     yield "state", "1 for the loop's state", [(_label("state", each), each == status["state"]) for each in states]
+    for way, meaning in (("in", "Energy charged"), ("out", "Energy discharged")):
+        if (energy_wh := status[f"energy_{way}_wh"]) is not None:
+            yield f"energy_{way}_joules_total", meaning, [("", round(_JOULES_PER_WH * energy_wh))]
+    if (charge := status["charge"])["stage"]:
+        stages = [(_label("stage", each), each == charge["stage"]) for each in STAGES]
+        yield "charge_stage", "1 for the stage of the charge", stages
+        yield "charge_voltage_volts", "Pack voltage that a charger is asked for", [("", charge["voltage_v"])]
+        yield "charge_reason_info", "Why that voltage is asked for", [(_label("reason", charge["reason"]), 1)]
     conditions = [(_label("condition", key.removeprefix("p_")), status[key]) for key in CONDITIONS]
     yield "condition_ratio", "Probability of each condition", conditions
     for key, unit in (("current_a", "amperes"), ("power_w", "watts")):

@@ -12,6 +12,7 @@ from bms.loop.cycle import Result
 from bms.outputs.can.frames import CONDITIONS
 from bms.outputs.results import for_display
 from bms.pack.file import Pack
+from bms.safety.charge_stages import Charge
 from bms.safety.faults import FaultEvent, urgency
 from bms.safety.limits import REASONS
 from bms.safety.words import FAULT_TITLES, REACTION_WORDS, REASON_WORDS
@@ -27,6 +28,7 @@ _ESTIMATES = {
     **dict.fromkeys(("lli", "lam_n", "lam_p", *CONDITIONS), 4),
     **dict.fromkeys(("capacity_ah", "usable_capacity_ah", "imbalance_ah", "energy_wh", "cycles"), 3),
     **dict.fromkeys(("time_to_empty_s", "time_to_full_s", "life_cycles", "weakest_cell", "limiting_cell"), 0),
+    **dict.fromkeys(("energy_in_wh", "energy_out_wh"), 3),
     "resistance_ohm": 7,
 }
 _OUTLIER_FLOORS = {"voltage_v": 0.03, "soc": 0.03, "soh": 0.03}
@@ -90,6 +92,7 @@ class Board:
             **{name: number(estimate[name], places) for name, places in _ESTIMATES.items()},
             "board_soc": number(tick.board_soc, 4),
             "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
+            "charge": _charge(result.charge),
             "limits": {direction: _limit(estimate, direction) for direction in ("charge", "discharge")},
             "faults": describe_faults(result.active_faults),
             "cells": {name: _numbers(values) for name, values in cells.items()} or None,
@@ -150,6 +153,12 @@ def _cells(result: Result) -> dict[str, Floats]:
 
 def _numbers(values: Floats) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.round(4).tolist()]
+
+
+def _charge(charge: Charge) -> Document:
+    if math.isnan(charge.voltage_v):
+        return dict.fromkeys(("stage", "voltage_v", "reason"))
+    return {"stage": charge.stage, "voltage_v": number(charge.voltage_v, 2), "reason": charge.reason}
 
 
 def _limit(estimate: dict[str, float], direction: str) -> Document:

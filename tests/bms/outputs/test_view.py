@@ -11,6 +11,7 @@ from bms import COLUMNS
 from bms.outputs.results import for_display
 from bms.outputs.view import Printer, View, describe, describe_faults
 from bms.process.terminal import Screen
+from bms.safety.charge_stages import Charge
 from bms.safety.faults import FAULTS, FaultEvent
 from bms.virtual.injection import Injection
 from hal.interface import Status
@@ -41,6 +42,12 @@ def test_the_screen_of_16_cells_is_whole_on_80_by_24(drawn):
     assert len(lines) < 24
     assert set(describe(for_display(result_of(16).estimate))) <= set(lines)
     assert len(re.findall(r"\d V +[\d.]+ %", "\n".join(lines))) == 16
+
+
+@pytest.mark.parametrize("screen", [True, False])
+def test_the_charge_stage_and_the_energy_are_shown(drawn, screen):
+    text = "\n".join(drawn(result_of(16)._replace(charge=Charge("float", 54.0, "full")), 80, 30, screen=screen))
+    assert "float at 54.0 V  full" in text and re.search(r"in [\d.]+ kWh  out [\d.]+ kWh", text)
 
 
 @pytest.mark.parametrize("series", [96, 512])

@@ -12,7 +12,8 @@ const kilo = (value, unit) =>
   value >= 1000 ? fixed(value / 1000, value < 1e4 ? 2 : 1, `k${unit}`) : fixed(value, value < 10 ? 1 : 0, unit);
 const magnitude = (value) => (value === null ? null : Math.abs(value));
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+const capital = (text) => `${text[0].toUpperCase()}${text.slice(1)}`;
+const sentence = (text) => `${capital(text)}.`;
 const bounds = (low, high) => (low === null ? "" : `Likely ${(100 * low).toFixed(0)} to ${percent(high)}`);
 
 const SCALES = {
@@ -105,6 +106,9 @@ function showCharge() {
   put("bounds", soc === null ? "The cells have not been read yet." : `${bounds(low, high)}, with ${kilo(status.energy_wh, "Wh")} left.${advice}`);
   byId("board-soc").hidden = status.board_soc === null;
   put("board-soc", `The board's own count is ${percent(status.board_soc)}.`);
+  const { stage, voltage_v: asked, reason } = status.charge;
+  put("stage", ...(stage ? [capital(stage), make("b", "", `asking for ${fixed(asked, 1, "V")}`)] : []));
+  put("stage-reason", reason ? capital(reason) : "");
 }
 
 function showPack() {
@@ -118,6 +122,8 @@ function showPack() {
     ["Voltage", fixed(status.voltage_v, 2, "V")],
     ["Current", fixed(magnitude(current), 2, "A")],
     ["Temperature", `${coldest === warmest ? "" : `${coldest.toFixed(1)} to `}${fixed(warmest, 1, "°C")}`],
+    ["Charged in all", kilo(status.energy_in_wh, "Wh")],
+    ["Discharged in all", kilo(status.energy_out_wh, "Wh")],
   ]);
   put("soh", percent(status.soh));
   put("soh-bounds", bounds(status.soh_lo, status.soh_hi));

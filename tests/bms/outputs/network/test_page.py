@@ -35,6 +35,7 @@ def test_every_cell_and_the_history_are_shown(browser, series, size, scheme):
         page.wait_for_selector("#charts .line", state="attached")
         assert page.locator("#charts .line").count() == 4
         assert float(page.inner_text("#soc").split()[0]) == pytest.approx(100 * estimate.soc_shown, abs=0.51)
+        assert "Discharged in all" in page.inner_text("#readings")
         if series > 1:
             assert f"Look at cell\xa0{series}." in page.inner_text("#cell-note")
             assert "▼ Low voltage" in page.inner_text(".cell.warning")

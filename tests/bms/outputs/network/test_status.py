@@ -17,6 +17,7 @@ from bms.outputs.network.home_assistant import discovery, topics_of
 from bms.outputs.network.metrics import exposition
 from bms.outputs.network.status import Board, describe_faults, outliers
 from bms.pack.network_settings import MqttSettings
+from bms.safety.charge_stages import Charge
 from bms.safety.faults import FAULTS, FaultEvent
 
 FAULT = {fault.name: fault for fault in FAULTS}
@@ -61,6 +62,30 @@ def test_the_document_the_metrics_and_the_entities_carry_the_estimate(run, known
     assert float(shown["Charge"]) == pytest.approx(100 * estimate.soc_shown, abs=0.01)
     assert float(shown["Cell 4"]) == pytest.approx(tick.cells_v.values[3])
     assert (shown["Faults"], shown["Problem"]) == ("No faults", "OFF")
+
+
+def test_the_charge_stage_is_shown_with_its_voltage_and_reason(run, unheard):
+    status = run[0].describe(run[1][-1]._replace(charge=Charge("float", 54.0, "The pack is full")))
+    shown, found = entities(status), samples(status)
+    assert [shown[f"Charge {end}"] for end in ("stage", "voltage", "voltage reason")] == [
+        "float",
+        "54.0",
+        "The pack is full",
+    ]
+    assert [each.labels["stage"] for each in found if each.name == "bms_charge_stage" and each.value] == ["float"]
+    assert [each.value for each in found if each.name == "bms_charge_voltage_volts"] == [54]
+    assert entities(unheard)["Charge stage"] == "None"
+
+
+def test_the_energy_counters_suit_the_energy_dashboard_and_prometheus(known):
+    status = known | {"energy_in_wh": 2.5, "energy_out_wh": 1.0}
+    found = [each for _, each in discovery(SETTINGS, topics_of(SETTINGS, "shed"), status)]
+    kinds = [
+        (each["state_class"], each["unit_of_measurement"]) for each in found if each.get("device_class") == "energy"
+    ]
+    assert kinds == [("total_increasing", "Wh")] * 2
+    assert [entities(status)[f"Energy {way}"] for way in ("charged", "discharged")] == ["2.5", "1.0"]
+    assert [each.value for each in samples(status) if each.name.endswith("joules_total")] == [9000, 3600]
 
 
 def test_what_is_not_known_is_never_a_number(unheard):
