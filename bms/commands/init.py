@@ -6,13 +6,15 @@ examples:
   bms init
   bms init --list
   bms init shed.toml --device jbd --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
-      --inverter pylontech --can socketcan:can0 --charge-a 100 --discharge-a 150
+      --inverter deye --can socketcan:can0 --charge-a 100 --discharge-a 150
 """
 
 import argparse
+import json
 import os
 import shlex
 import sys
+import textwrap
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -25,11 +27,12 @@ from bms.commands.shared.run_flags import number_in
 from bms.commissioning.access import plugged_ports
 from bms.commissioning.template import Answers, Device, devices, pack_text
 from bms.pack.file import VERSION, Pack
-from bms.pack.inverter_settings import DIALECTS
+from bms.pack.inverter_settings import BRANDS, DIALECTS, SERIAL_DIALECT
 from bms.runtime.devices import check_output
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS
 
+_INVERTERS = ("none", *sorted({*BRANDS, *DIALECTS}))
 _amps = number_in(0.001, 1e6, "a positive number of amps")
 _capacity = number_in(LEAST_AH, MOST_AH, f"a capacity from {LEAST_AH:g} to {MOST_AH:g} Ah")
 
@@ -52,7 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--capacity", metavar="AH", type=_capacity, help="the rating of one cell")
     add("--series", metavar="N", type=_count(MAX_CHANNELS), help="cells in series")
     add("--parallel", metavar="N", type=_count(10_000), help="cells in parallel (default: 1)")
-    add("--inverter", choices=("none", *DIALECTS), help="the inverter's protocol")
+    add("--inverter", metavar="BRAND", type=_one_of(_INVERTERS), help=f"or its dialect: {', '.join(_INVERTERS)}")
+    add("--inverter-port", metavar="PATH", type=_port, help="the serial port of an inverter on RS-485")
     add("--can", metavar="INTERFACE:CHANNEL", type=_bus, help="the bus on which to send")
     add("--charge-a", metavar="A", type=_amps, help="the most that the pack may take; needed with an inverter")
     add("--discharge-a", metavar="A", type=_amps, help="the most that it may give; needed with an inverter")
@@ -73,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
     answers = _answers(args, device)
     cell = load_cell(answers.cell, answers.capacity_ah)
     text = pack_text(device, answers._replace(cell=_cell_from(path.parent, answers.cell)), cell)
+    text += _inverter_port_text(args.inverter_port, answers.inverter)
     pack = toml_file.parse(text, Pack, str(path), VERSION)
     pack.path, pack.cell = path, answers.cell
     check_output(pack, {})
@@ -93,10 +98,11 @@ def _answers(args: argparse.Namespace, device: Device) -> Answers:
         capacity_ah = _ask(capacity_ah, "--capacity", "Rated capacity of one cell, in Ah", _capacity)
     series = _ask(args.series, "--series", "Cells in series", _count(MAX_CHANNELS))
     parallel = _ask(args.parallel, "--parallel", "Cells in parallel", _count(10_000), "1")
-    dialects = ("none", *DIALECTS)
-    inverter = _ask(args.inverter, "--inverter", f"Inverter ({', '.join(dialects)})", _one_of(dialects), "none")
+    question = textwrap.fill(f"The inverter's brand, or its dialect ({', '.join(_INVERTERS)})", break_on_hyphens=False)
+    brand = _ask(args.inverter, "--inverter", question, _one_of(_INVERTERS), "none")
+    inverter = BRANDS.get(brand, brand)
     can, charge_a, discharge_a = args.can, args.charge_a, args.discharge_a
-    if inverter != "none":
+    if inverter not in ("none", SERIAL_DIALECT):
         can = _ask(can, "--can", "CAN bus of the inverter, such as socketcan:can0", _bus)
     if inverter not in ("none", "dronecan"):  # It will draw what it is told, so the ratings are not guessed.
         charge_a = _ask(charge_a, "--charge-a", "Largest charge current, in A", _amps)
@@ -114,6 +120,15 @@ def _answers(args: argparse.Namespace, device: Device) -> Answers:
         inverter=None if inverter == "none" else inverter,
         can=can,
     )
+
+
+def _inverter_port_text(port: str | None, dialect: str | None) -> str:
+    if dialect != SERIAL_DIALECT:
+        if port is not None:
+            raise InputError(f"--inverter-port: is for RS-485; remove it, or give --inverter {SERIAL_DIALECT}")
+        return ""
+    port = _ask(port, "--inverter-port", "Serial port of the inverter's RS-485 adapter", _port)
+    return f"\n[output.inverter_settings]\nport = {json.dumps(port, ensure_ascii=False)} # the RS-485 adapter\n"
 
 
 def _ask(given: Any, flag: str, question: str, parse: Callable[[str], Any], default: str = "") -> Any:
@@ -159,6 +174,12 @@ def _count(most: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def _port(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("'' is not a port, such as /dev/ttyUSB1")
+    return text
 
 
 def _bus(text: str) -> str:

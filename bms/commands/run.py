@@ -26,7 +26,7 @@ from bms.outputs.inverters.setup import make_sender
 from bms.outputs.results import RowWriter, out_columns
 from bms.outputs.view import Printer, View
 from bms.pack.file import DEFAULT_PACK
-from bms.pack.inverter_settings import DIALECTS
+from bms.pack.inverter_settings import DIALECTS, SERIAL_DIALECT
 from bms.plant.closed_loop import LimitFeed
 from bms.process.clock_watch import ClockWatch
 from bms.process.realtime import ask_for_punctuality
@@ -47,7 +47,13 @@ _STDERR = 2
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_live_arguments(parser, DEFAULT_PACK)
     parser.add_argument("--can", metavar="INTERFACE:CHANNEL", help="publish on this bus")
-    parser.add_argument("--inverter", choices=DIALECTS, help="send the limits and the SOC there in this protocol")
+    parser.add_argument(
+        "--inverter",
+        choices=DIALECTS,
+        metavar="DIALECT",
+        help=f"send the limits and the SOC in one of: {', '.join(DIALECTS)}",
+    )
+    parser.add_argument("--inverter-port", metavar="PATH", help="the serial port of an inverter on RS-485")
     add_estimator_arguments(parser)
     parser.add_argument("--record", metavar="PATH", help="record the inputs in a new file, or hourly in a folder")
     parser.add_argument("--quiet", action="store_true", help="show no live view")
@@ -63,6 +69,9 @@ def run(args: argparse.Namespace) -> int:
     output = pack.output
     output.can = args.can or output.can
     output.inverter = args.inverter or output.inverter
+    output.inverter_settings.port = args.inverter_port or output.inverter_settings.port
+    if args.inverter_port and not output.inverter:
+        raise InputError(f"--inverter-port: no inverter is named; add --inverter {SERIAL_DIALECT}")
     refuse_overwrite(args.out, [args.record, *(StateStore(args.state).files() if args.state else ()), *pack.files()])
     spec = with_estimator_flags(pack.estimator_spec(), args)
     viewed = not args.quiet and args.out != "-"

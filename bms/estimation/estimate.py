@@ -62,6 +62,10 @@ class Estimate:
         return _ROW.unpack_from(self._raw)
 
     @property
+    def series(self) -> int:
+        return self._series
+
+    @property
     def doubles(self) -> bytes:
         """The values of `COLUMNS`, and then those of the cells."""
         return self._raw

@@ -15,7 +15,7 @@ from bms.estimation.estimator import ESTIMATORS
 from bms.estimation.side_reactions import Accuracy
 from bms.estimation.spec import EstimatorSpec
 from bms.pack.can_ids import DEFAULT_BASE_ID, ID_COUNT
-from bms.pack.inverter_settings import Dialect, InverterSettings
+from bms.pack.inverter_settings import SERIAL_DIALECT, Dialect, InverterSettings
 from bms.pack.network_settings import MqttSettings, WebSettings
 from bms.safety.settings import PackLimits, PackProtection
 from bms.virtual.settings import AgedCells as AgedCells
@@ -128,7 +128,7 @@ class Output(BusSettings, kw_only=True):
 
     @property
     def inverter_bus(self) -> str | None:
-        return (self.inverter_settings.can or self.can) if self.inverter else None
+        return (self.inverter_settings.can or self.can) if self.inverter not in (None, SERIAL_DIALECT) else None
 
     @property
     def frames_bus(self) -> str | None:

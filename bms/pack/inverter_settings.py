@@ -5,13 +5,25 @@ from typing import Annotated, Literal, get_args
 import msgspec
 from msgspec import Meta
 
-Dialect = Literal["pylontech", "sma", "victron", "dronecan"]
+Dialect = Literal["pylontech", "pylontech-v2", "luxpower", "sol-ark", "pylontech-rs485", "sma", "victron", "dronecan"]
 DIALECTS: tuple[str, ...] = get_args(Dialect)
+SERIAL_DIALECT = "pylontech-rs485"
+# The makers whose own name is not their dialect's.
+BRANDS = {
+    **dict.fromkeys(("deye", "sunsynk", "growatt"), "pylontech"),
+    **dict.fromkeys(("goodwe", "solis"), "pylontech-v2"),
+    "eg4": "luxpower",
+    **dict.fromkeys(("voltronic", "mpp-solar"), SERIAL_DIALECT),
+    **dict.fromkeys(("ardupilot", "px4"), "dronecan"),
+}
 
 
 class InverterSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     can: str | None = None  # a bus of its own
     bitrate: Annotated[int, Meta(gt=0)] | None = None
+    port: Annotated[str, Meta(min_length=1)] | None = None  # for RS-485
+    baud: Annotated[int, Meta(gt=0)] = 9600
+    address: Annotated[int, Meta(ge=1, le=15)] = 2
     name: str | None = None
     modules: Annotated[int, Meta(ge=1, le=255)] = 1
     positive: Literal["charge", "discharge"] | None = None

@@ -12,7 +12,7 @@ from bms.estimation.estimate import Estimate
 from bms.estimation.spec import EstimatorSpec
 from bms.loop.cycle import Every, Result, estimate_tick, tick_events
 from bms.loop.ticks import Tick
-from bms.outputs.inverters.setup import make_encoder, make_reporter
+from bms.outputs.inverters.setup import make_teller
 from bms.pack.file import Pack, load_pack
 from bms.process.worker import on_threads
 from bms.runtime import readings
@@ -33,7 +33,7 @@ class TickResult(NamedTuple):
 
     estimate: Estimate
     events: list[dict[str, Any]]  # as in events.jsonl
-    inverter_frames: list[Frame]  # none if the pack file names no inverter
+    inverter_frames: list[Frame]  # none without an inverter, or until there is something to tell it
     charge: Charge = Charge()
 
 
@@ -56,7 +56,7 @@ class Runtime:
         self._threaded = live is not None
         self._assembler = make_assembler(pack)
         self._gives_cells = Quantity.CELLS_V in pack.quantities
-        self._inverter = (make_reporter(pack), make_encoder(pack)) if pack.output.inverter else None
+        self._tell_inverter = make_teller(pack) if pack.output.inverter else None
         self._time_s = self._saved_s = 0.0
         self._may_save_at_s = -math.inf  # in real time
         self._closed = self._ready = False
@@ -120,7 +120,7 @@ class Runtime:
         self._assembler.add(samples)
         tick = self._assembler.tick(time_s)  # whose current is the one before, held as a device's would be
         result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
-        frames = self._inverter[1].frames(self._inverter[0].report(result)) if self._inverter else []
+        frames = self._tell_inverter(result) if self._tell_inverter else []
         return TickResult(result.estimate, [event.as_dict() for event in result.events], frames, result.charge)
 
     def advance(self, tick: Tick, overruns: int = 0) -> Result:

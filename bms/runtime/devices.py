@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from bms.loop.ticks import Assembler
+from bms.outputs.inverters.rs485_port import Rs485Port
 from bms.outputs.inverters.setup import check_inverter
 from bms.pack.can_ids import ID_COUNT
 from bms.pack.file import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
@@ -94,9 +95,11 @@ def open_devices(
         for signals in maps[bus]:
             if isinstance(signals, LeafMap):
                 signals.start_polling(links[bus].send)
-    return Devices(
-        [*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, links.get(inverter or "")
-    )
+    to_inverter: Sink[Frame] | None = links.get(inverter or "")
+    if pack.output.inverter and not inverter:
+        to_inverter = Rs485Port(pack.output.inverter_settings, clock)
+        stack.callback(to_inverter.close)
+    return Devices([*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, to_inverter)
 
 
 def check_output(pack: Pack, maps: Mapping[str, list[SignalMap]]) -> None:

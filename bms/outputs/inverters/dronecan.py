@@ -1,12 +1,14 @@
 """DroneCAN's BatteryInfo, and the NodeStatus without which a node counts as offline. Neither carries limits."""
 
 import binascii
+import collections
 import math
 import struct
 import time
 
 from bms.constants import KELVIN_AT_0_C
 from bms.outputs.inverters.alarms import Alarm
+from bms.outputs.inverters.details import NO_DETAILS, Details
 from bms.outputs.inverters.low_voltage import DEFAULT_NAME
 from bms.outputs.inverters.report import LEAST_LIMIT_A, Report
 from bms.pack.inverter_settings import InverterSettings
@@ -35,15 +37,16 @@ class DroneCan:
 
     def __init__(self, settings: InverterSettings) -> None:
         self._settings, self._start_s = settings, time.monotonic()
-        self._transfers = 0
+        self._transfers: collections.Counter[int] = collections.Counter()
 
-    def frames(self, report: Report) -> list[Frame]:
+    def frames(self, report: Report, details: Details = NO_DETAILS) -> list[Frame]:
+        status = self._transfer(_NODE_STATUS, self._node_status(report))
+        # ArduPilot would add a NaN to the charge used, after which its capacity failsafe never fires.
+        if math.isnan(report.current_a) or math.isnan(report.pack_v):
+            return status
         info = self._battery_info(report)
         crc = binascii.crc_hqx(struct.pack("<Q", _BATTERY_INFO_SIGNATURE) + info, 0xFFFF)
-        due = self._transfer(_BATTERY_INFO, struct.pack("<H", crc) + info)
-        due += self._transfer(_NODE_STATUS, self._node_status(report))
-        self._transfers += 1
-        return due
+        return self._transfer(_BATTERY_INFO, struct.pack("<H", crc) + info) + status
 
     def _battery_info(self, report: Report) -> bytes:
         sign = -1.0 if self._settings.positive == "charge" else 1.0
@@ -77,9 +80,10 @@ class DroneCan:
     def _transfer(self, type_id: int, payload: bytes) -> list[Frame]:
         can_id = _PRIORITY << 24 | type_id << 8 | self._settings.node_id
         parts = [payload[start : start + 7] for start in range(0, len(payload), 7)]
-        frames = []
+        frames, transfer_id = [], self._transfers[type_id] % 32
+        self._transfers[type_id] += 1
         for number, part in enumerate(parts):
-            tail = (number == 0) << 7 | (number == len(parts) - 1) << 6 | number % 2 << 5 | self._transfers % 32
+            tail = (number == 0) << 7 | (number == len(parts) - 1) << 6 | number % 2 << 5 | transfer_id
             frames.append(Frame(can_id, part + bytes([tail]), extended=True))
         return frames
 

@@ -4,7 +4,9 @@ import math
 import struct
 from functools import lru_cache
 
+from bms.constants import KELVIN_AT_0_C
 from bms.outputs.inverters.alarms import NONE, Alarm
+from bms.outputs.inverters.details import Details
 from bms.outputs.inverters.report import Report
 from bms.pack.inverter_settings import InverterSettings
 from hal.interface import Frame
@@ -13,6 +15,7 @@ LIMITS_ID, CHARGE_ID, MEASURED_ID, ALARMS_ID, NAME_ID = 0x351, 0x355, 0x356, 0x3
 CAN_IDS = range(0x351, 0x380)
 LARGEST_SIGNED = 0x7FFF
 DEFAULT_NAME = "BMS"
+_EXTREMES_ID = 0x373
 _COLD_C = 10.0
 _ACTIVE, _CLEAR = 0b01, 0b10
 # From the low bits of byte 0. The empty places are too hot or cold to charge, contactor and short circuit.
@@ -34,7 +37,7 @@ def signed(value: float, step: float) -> bytes:
 
 
 def limits(report: Report) -> Frame:
-    currents = _limit(report.charge_a) + _limit(report.discharge_a)
+    currents = struct.pack("<hh", limit_tenths(report.charge_a), limit_tenths(report.discharge_a))
     return Frame(LIMITS_ID, unsigned(report.charge_v, 0.1) + currents + unsigned(report.discharge_v, 0.1))
 
 
@@ -60,13 +63,28 @@ def alarms(report: Report) -> Frame:
     return Frame(ALARMS_ID, _bit_pairs(report.trips) + _bit_pairs(report.warnings))
 
 
+def extremes(report: Report) -> list[Frame]:
+    values = [*(1000 * cell_v for cell_v in report.cells_v), *(KELVIN_AT_0_C + each for each in report.temperatures_c)]
+    return [] if any(map(math.isnan, values)) else [Frame(_EXTREMES_ID, b"".join(map(unsigned, values)))]
+
+
+def ends_v(report: Report, details: Details) -> tuple[float, float]:
+    """The lowest and highest cell, or else the average one."""
+    return (report.pack_v / details.series,) * 2 if math.isnan(report.cells_v[0]) else report.cells_v
+
+
+def ends_c(report: Report) -> tuple[float, float]:
+    """The coldest and warmest sensor, or else the model's temperature."""
+    return (report.modelled_c,) * 2 if math.isnan(report.temperatures_c[0]) else report.temperatures_c
+
+
 def name(text: str, padding: bytes = b"\0") -> Frame:
     return Frame(NAME_ID, text.encode("ascii").ljust(8, padding))
 
 
-def _limit(current_a: float) -> bytes:
+def limit_tenths(current_a: float) -> int:
     """Rounded down, and 0 if unknown."""
-    return struct.pack("<h", int(min(10 * current_a + 1e-6, LARGEST_SIGNED)) if current_a > 0 else 0)
+    return int(min(10 * current_a + 1e-6, LARGEST_SIGNED)) if current_a > 0 else 0
 
 
 @lru_cache(64)

@@ -12,6 +12,8 @@ from bms.runtime.devices import signal_map
 
 LFP = ["--device", "bench-serial", "--cell", "LFP", "--capacity", 280, "--series", 16]
 
+RATED = [*LFP, "--charge-a", 100, "--discharge-a", 150]
+
 
 class Terminal(io.StringIO):
     def isatty(self):
@@ -43,6 +45,21 @@ def test_questions_on_a_terminal_are_repeated_until_answered_well(monkeypatch, c
     assert (pack.output.inverter, pack.output.can) == ("victron", "socketcan:can1")
     assert (pack.limits.charge_a, pack.limits.discharge_a, pack.limits.expect_obeyed) == (100, 150, True)
     assert capsys.readouterr().out.count("' is not ") == 4
+
+
+@pytest.mark.parametrize(
+    ("brand", "dialect"), [("Deye", "pylontech"), ("EG4", "luxpower"), ("solis", "pylontech-v2"), ("sma", "sma")]
+)
+def test_the_brand_picks_the_dialect(brand, dialect):
+    assert bms("init", *RATED, "--inverter", brand, "--can", "virtual:x") == 0
+    assert load_pack("pack.toml").output.inverter == dialect
+
+
+def test_an_inverter_without_can_is_asked_for_its_port(monkeypatch):
+    monkeypatch.setattr("sys.stdin", Terminal('\n\nvoltronic\n\n/dev/a"b\n'))
+    assert bms("init", *RATED) == 0
+    output = load_pack("pack.toml").output
+    assert (output.inverter, output.inverter_settings.port, output.can) == ("pylontech-rs485", '/dev/a"b', None)
 
 
 def test_an_abandoned_dialogue_writes_nothing(monkeypatch):
@@ -90,6 +107,10 @@ def test_nothing_is_overwritten(tmp_path, capsys):
         ([*LFP, "--bus", "socketcan:can0"], "--bus: this device takes none"),
         ([*LFP, "--inverter", "victron", "--can", "socketcan:can0"], "--charge-a: missing"),
         ([*LFP, "--series", 4, "--inverter", "sma", "--can", "a:b", "--charge-a", 9, "--discharge-a", 9], "41 to 63"),
+        ([*RATED, "--inverter", "voltronic"], "--inverter-port: missing"),
+        ([*RATED, "--inverter", "voltronic", "--inverter-port", "x", "--port", "x"], "adapter of its own"),
+        ([*RATED, "--inverter", "voltronic", "--inverter-port", "x", "--series", 24], "at most 65.5 V"),
+        ([*RATED, "--inverter-port", "x"], "is for RS-485"),
         (["absent/pack.toml", *LFP], "no such folder"),
     ],
 )

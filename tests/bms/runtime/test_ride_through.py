@@ -8,6 +8,7 @@ import pytest
 from bms import Runtime
 from bms.cli import main
 from bms.outputs.inverters.alarms import Alarm
+from bms.outputs.inverters.opening import Opening
 from bms.outputs.inverters.report import Report
 from bms.outputs.inverters.setup import make_sender
 from bms.pack.file import load_pack
@@ -45,7 +46,8 @@ def test_the_house_stays_lit_for_a_bounded_time(tmp_path):
         assert told(runtime.tick(0).inverter_frames) == (0, 50, False)
         assert told(runtime.tick(600).inverter_frames) == (0, 0, True)
     with Runtime(pack, tmp_path / "state") as runtime:
-        assert told(runtime.tick(0).inverter_frames)[1] == 0
+        assert runtime.tick(0).inverter_frames == []
+        assert told(runtime.tick(60).inverter_frames)[1] == 0
 
 
 def test_a_stalled_loop_is_ridden_out_for_the_time_that_is_left():
@@ -53,3 +55,26 @@ def test_a_stalled_loop_is_ridden_out_for_the_time_that_is_left():
     early, late = report.stalled(99), report.stalled(100)
     assert (early.charge_a, early.discharge_a, early.trips, early.warnings) == (0, 50, Alarm(0), Alarm.INTERNAL)
     assert (late.discharge_a, late.withdrawn().discharge_a, late.trips) == (0, 0, Alarm.INTERNAL)
+
+
+@pytest.mark.parametrize("wakes_s", [0, 3, 30])
+def test_a_start_is_silent_and_then_has_the_whole_discharge_limit(tmp_path, wakes_s):
+    with Runtime(init(tmp_path / "pack.toml", "jk")) as runtime:
+        ticks = [runtime.tick(step / 2, **(READINGS if step >= 2 * wakes_s else {})) for step in range(100)]
+    spoken = [step for step, result in enumerate(ticks) if result.inverter_frames]
+    assert spoken == list(range(spoken[0], 100)) and wakes_s <= spoken[0] / 2 <= 1.5 * wakes_s
+    assert {told(ticks[step].inverter_frames)[1:] for step in spoken} == {(50, False)}
+
+
+def test_the_silence_of_a_start_is_bounded_and_a_run_that_ends_in_it_says_nothing(tmp_path):
+    pack, sent = init(tmp_path / "pack.toml", "jk"), []
+    with Runtime(pack) as runtime:
+        make_sender(pack, SimpleNamespace(send=sent.append), runtime.estimator.estimate).close()
+        assert sent == runtime.tick(0).inverter_frames == runtime.tick(59).inverter_frames == []
+        frames = runtime.tick(60).inverter_frames
+    assert told(frames) == (0, 0, True) and 0x355 not in {frame[0] for frame in frames}
+
+
+def test_a_trip_ends_the_silence_of_a_start():
+    assert not Opening().admits(Report(55, 46, 55, trips=Alarm.INTERNAL), 0)
+    assert Opening().admits(Report(55, 46, 55, trips=Alarm.HOT), 0)

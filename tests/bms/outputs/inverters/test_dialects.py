@@ -5,9 +5,11 @@ import math
 import struct
 
 import dronecan
+import numpy as np
 import pytest
 
 from bms.outputs.inverters.alarms import Alarm, trips_and_warnings
+from bms.outputs.inverters.details import Details
 from bms.outputs.inverters.report import Report
 from bms.outputs.inverters.setup import ENCODERS
 from bms.pack.inverter_settings import DIALECTS, InverterSettings
@@ -16,8 +18,13 @@ from bms.safety.faults import FAULTS
 USUAL = Report(55.2, 46.0, 53.2, 50, 100, soc=0.5, soh=1.0, pack_v=53.1, current_a=2.0, temperatures_c=(20, 22))
 
 
+DETAILS = Details(280, 12.2, 3, np.array([3.3, 3.4, 3.2]), np.array([20, 22.0]))
+
+
 def encode(dialect, report, **settings):
-    return {frame.can_id: frame.data for frame in ENCODERS[dialect](InverterSettings(**settings)).frames(report)}
+    return {
+        frame.can_id: frame.data for frame in ENCODERS[dialect](InverterSettings(**settings)).frames(report, DETAILS)
+    }
 
 
 def with_faults(*names):
@@ -69,7 +76,45 @@ def test_frames_are_byte_for_byte_those_of_real_batteries(data, device, dialect,
 def test_faults_become_their_alarms(fault, pylontech, others):
     report = with_faults(fault)
     assert encode("pylontech", report)[0x359][:4].hex() == pylontech
-    assert encode("victron", report)[0x35A].hex() == encode("sma", report)[0x35A].hex() == others
+    stopped = report._replace(charge_a=0, discharge_a=0)
+    assert encode("victron", report)[0x35A].hex() == encode("sma", stopped)[0x35A].hex() == others
+
+
+def test_sma_is_only_warned_of_a_trip_that_leaves_one_direction():
+    empty, full = with_faults("under_voltage")._replace(discharge_a=0), with_faults("over_voltage")._replace(charge_a=0)
+    assert encode("sma", empty)[0x35A].hex() == "aaaaaaaa9aaaaaaa"
+    assert encode("sma", full)[0x35A].hex() == "aaaaaaaaa6aaaaaa"
+
+
+@pytest.mark.parametrize(("discharge_v", "raw"), [(40.1, 410), (46.4, 464), (49.6, 480)])
+def test_sma_gets_a_discharge_voltage_that_it_takes(discharge_v, raw):
+    assert encode("sma", USUAL._replace(discharge_v=discharge_v))[0x351][6:] == struct.pack("<H", raw)
+
+
+def test_sol_ark_gets_pylontechs_frames_in_8_bytes_and_the_capacity():
+    plain = encode("pylontech", USUAL) | {0x379: struct.pack("<H", 280)}
+    assert encode("sol-ark", USUAL) == {can_id: data.ljust(8, b"\0") for can_id, data in plain.items()}
+
+
+def test_luxpower_gets_the_capacity_the_extremes_and_the_cycles():
+    sent = encode("luxpower", USUAL._replace(cells_v=(3.2, 3.4)))
+    assert struct.unpack("<4H", sent[0x355]) == (50, 100, 3400, 3200)
+    assert struct.unpack("<4h", sent[0x356]) == (5310, -20, 220, 200)
+    assert struct.unpack("<4xBHx", sent[0x359]) == (1, 280)
+    assert struct.unpack("<BxH4x", sent[0x35C]) == (0xC0, 12)
+    assert encode("luxpower", USUAL._replace(pack_v=9.9))[0x355][4:] == 2 * struct.pack("<H", 3300)
+
+
+def test_pylontech_v2_adds_the_modules_and_where_the_extremes_are():
+    sent = encode("pylontech-v2", USUAL._replace(cells_v=(3.2, 3.4), charge_a=0), modules=2)
+    assert set(sent) - set(encode("sol-ark", USUAL)) == {0x35A, *range(0x372, 0x378)}
+    assert struct.unpack("<4H", sent[0x372]) == (2, 2, 0, 0)
+    assert [sent[can_id].rstrip(b"\0") for can_id in range(0x374, 0x378)] == [b"3", b"2", b"1", b"2"]
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_no_dialect_makes_up_a_soc_or_passes_on_old_readings(dialect):
+    assert not {0x355, 0x356, 0x373, 0x374, 0x42, 0x61} & set(encode(dialect, USUAL.riding(50, 100).stalled(3)))
 
 
 def test_every_trip_shows_in_every_dialect():
@@ -133,9 +178,10 @@ def test_the_dronecan_package_reads_battery_info_and_node_status():
     assert (node.payload.health, node.payload.mode) == (node.payload.HEALTH_ERROR, node.payload.MODE_OPERATIONAL)
 
 
-def test_dronecan_says_unknown_before_the_first_estimate():
-    battery, node = dronecan_messages(ENCODERS["dronecan"](InverterSettings()), Report(55, 46, 55))
-    assert math.isnan(battery.payload.voltage)
-    assert (battery.payload.state_of_charge_pct, battery.payload.status_flags) == (127, 0)
+def test_dronecan_withholds_battery_info_without_a_current_or_a_voltage():
+    encoder = ENCODERS["dronecan"](InverterSettings())
+    for report in (USUAL._replace(current_a=math.nan), USUAL._replace(pack_v=math.nan), Report(55, 46, 55)):
+        [node] = dronecan_messages(encoder, report)
+    assert [each.transfer_id for each in dronecan_messages(encoder, USUAL)] == [0, 3]
     assert node.payload.mode == node.payload.MODE_INITIALIZATION
     assert Report(55, 46, 55).stalled().trips == Alarm.INTERNAL

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from looping import Rig
 from running import VIRTUAL_PACK, bms
-from wires import ScriptedClock, wait_for
+from wires import FakeClock, ScriptedClock, wait_for
 
 from bms.outputs.inverters.alarms import Alarm
 from bms.outputs.inverters.charge_voltage import ChargeVoltage
 from bms.outputs.inverters.pylontech import Pylontech
 from bms.outputs.inverters.sender import Sender
-from bms.outputs.inverters.setup import make_reporter, make_sender
+from bms.outputs.inverters.setup import make_reporter
 from bms.pack.inverter_settings import InverterSettings
 from bms.runtime.core import Runtime
 from bms.safety.settings import PackLimits
@@ -126,9 +126,8 @@ def test_the_limits_flow_at_zero_while_the_loop_stalls_and_come_back_with_it():
     rig, sent, encoder = Rig(load=LoadSpec("rest")), [], Pylontech(InverterSettings())
     result, encoder.period_s = results_of(rig, 20)[-1], 0.01
     sender = Sender(SimpleNamespace(send=sent.extend), encoder, make_reporter(rig.pack), stall_s=0.1)
-    assert wait_for(lambda: limits_in(sent))[0][1:3] == (0, 0)
     for _ in range(2):
-        wait_for(lambda: sender.consume(result) or limits_in(sent)[-1][1] > 0)
+        wait_for(lambda: sender.consume(result) or (sent and limits_in(sent)[-1][1] > 0))
         wait_for(lambda: [limits[1:3] for limits in limits_in(sent)[-3:]] == [(0, 0)] * 3)
         assert 0 <= limits_in(sent)[-1][0] / 10 - result.tick.pack_voltage_v <= 0.1
         assert [frame.data[1] for frame in list(sent) if frame.can_id == 0x359][-1] == 0x08
@@ -148,7 +147,7 @@ def test_a_trip_does_not_wait_for_the_period():
 
 
 @pytest.mark.parametrize(("dialect", "own_frames"), [("pylontech", True), ("sma", False)])
-def test_run_sends_limits_and_withdraws_them_at_the_end(tmp_path, monkeypatch, dialect, own_frames):
+def test_run_sends_limits_and_withdraws_them_at_the_end(tmp_path, dialect, own_frames):
     (pack := tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace("= 4", "= 14"))
     frames = []
 
@@ -158,20 +157,14 @@ def test_run_sends_limits_and_withdraws_them_at_the_end(tmp_path, monkeypatch, d
 
     def await_the_sender(time_s):
         if time_s > 4:
-            wait_for(lambda: min(heard()[-1][1:3]) > 0 and heard()[-1][0] == 587)
+            wait_for(lambda: heard() and min(heard()[-1][1:3]) > 0 and heard()[-1][0] == 587)
 
-    def started(*args):
-        sender = make_sender(*args)
-        wait_for(heard)
-        return sender
-
-    monkeypatch.setattr("bms.commands.run.make_sender", started)
     with can.Bus(tmp_path.name, "virtual", ignore_config=True) as bus:
         flags = ["--can", f"virtual:{tmp_path.name}", "--inverter", dialect, "--duration", 5]
         assert bms("run", pack, "--quiet", *flags, clock=ScriptedClock(await_the_sender)) == 0
         heard()
-    first, *running, last = limits_in(frames)
-    assert first[1:3] == last[1:3] == (0, 0)
+    *running, last = limits_in(frames)
+    assert all(limits[2] > 0 for limits in running) and last[1:3] == (0, 0)
     assert running[-1][0] == 587 and min(running[-1][1:3]) > 0
     assert any(frame.can_id == 0x680 for frame in frames) == own_frames
 
@@ -180,7 +173,7 @@ def test_the_inverter_can_have_a_bus_of_its_own(tmp_path):
     output = '[output]\ncan = "virtual:own"\ninverter = "victron"\ninverter_settings = { can = "virtual:gx" }\n'
     (pack := tmp_path / "pack.toml").write_text(VIRTUAL_PACK + output)
     with can.Bus("own", "virtual", ignore_config=True) as own, can.Bus("gx", "virtual", ignore_config=True) as gx:
-        assert bms("run", pack, "--quiet", "--duration", 0) == 0
+        assert bms("run", pack, "--quiet", "--duration", 1, clock=FakeClock()) == 0
         assert min(message.arbitration_id for message in iter(lambda: own.recv(0), None)) == 0x680
         assert max(message.arbitration_id for message in iter(lambda: gx.recv(0), None)) == 0x373
 
@@ -189,7 +182,10 @@ def test_the_inverter_can_have_a_bus_of_its_own(tmp_path):
     ("output", "complaint"),
     [
         ('inverter = "victron"', "give --can"),
-        ('inverter = "deye"', "use one of: dronecan, pylontech"),
+        ('inverter = "deye"', "use one of: dronecan, luxpower, pylontech"),
+        ('inverter = "pylontech-rs485"', "give --inverter-port"),
+        ('inverter = "pylontech-rs485"\ninverter_settings = { port = "x", can = "virtual:x" }', "uses no bus"),
+        ('inverter = "victron"\ninverter_settings = { port = "x" }', "remove the port"),
         ('inverter = "sma"\ncan = "virtual:x"', "charges to 16.7 V"),
         ('inverter = "victron"\ncan = "virtual:x"\nbase_id = 0x340', "choose another base"),
         ('inverter_settings = { name = "Süd" }', "ASCII"),
