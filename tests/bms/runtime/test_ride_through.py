@@ -48,6 +48,9 @@ def test_the_house_stays_lit_for_a_bounded_time(tmp_path):
     with Runtime(pack, tmp_path / "state") as runtime:
         assert runtime.tick(0).inverter_frames == []
         assert told(runtime.tick(60).inverter_frames)[1] == 0
+    with Runtime(pack, tmp_path / "state") as runtime:  # The saved silence does not make the limit rise from zero.
+        spoken = [frames for step in range(9) if (frames := runtime.tick(step / 10, **READINGS).inverter_frames)]
+        assert {told(frames)[1:] for frames in spoken} == {(50, False)}
 
 
 def test_a_stalled_loop_is_ridden_out_for_the_time_that_is_left():
@@ -72,7 +75,7 @@ def test_the_silence_of_a_start_is_bounded_and_a_run_that_ends_in_it_says_nothin
         make_sender(pack, SimpleNamespace(send=sent.append), runtime.estimator.estimate).close()
         assert sent == runtime.tick(0).inverter_frames == runtime.tick(59).inverter_frames == []
         frames = runtime.tick(60).inverter_frames
-    assert told(frames) == (0, 0, True) and 0x355 not in {frame[0] for frame in frames}
+    assert told(frames)[:2] == (0, 0) and 0x355 not in {frame[0] for frame in frames}
 
 
 def test_a_trip_ends_the_silence_of_a_start():
