@@ -146,15 +146,17 @@ def test_a_latch_is_cleared_with_its_evidence_and_other_faults_stay():
 def test_a_limit_falls_at_once_and_rises_slowly_and_says_why():
     pack = SmallPack()
     assert pack.estimator.estimate.discharge_30s_reason == 9  # no data
-    rising = pack.hold(1)
-    assert rising.discharge_limit_a == pytest.approx(1.02 * 50 * (1 - np.exp(-0.5)), rel=0.001)
-    assert rising.discharge_30s_reason == 10  # recovery
-    assert pack.hold(1).discharge_limit_a == pytest.approx(1.02 * 50 * (1 - np.exp(-1)), rel=0.001)
-    full = pack.hold(10)
+    rising, later, full = pack.hold(1), pack.hold(1), pack.hold(10)
+    assert (rising.discharge_limit_a, rising.discharge_30s_reason) == (50, 0)  # whole from the start
+    assert rising.charge_limit_a == pytest.approx(1.02 * full.charge_limit_a * (1 - np.exp(-0.5)), rel=0.001)
+    assert rising.charge_30s_reason == 10  # recovery
+    assert later.charge_limit_a == pytest.approx(1.02 * full.charge_limit_a * (1 - np.exp(-1)), rel=0.001)
     assert (full.discharge_limit_a, full.discharge_30s_reason) == (50, 0)
     halved = pack.hold(2, sensors_c=(25, -273.15))
     assert (halved.discharge_limit_a, halved.discharge_30s_reason) == (25, 8)  # fault
     assert halved.discharge_30s_w == pytest.approx(full.discharge_30s_w / 2, rel=0.01)
+    recovering_a = [pack.hold(1).discharge_limit_a for _ in range(20)]
+    assert any(25 < limit_a < 45 for limit_a in recovering_a) and recovering_a[-1] == 50
 
 
 def test_clearing_leaves_the_other_reactions_in_force():

@@ -112,7 +112,8 @@ def test_the_limits_are_withdrawn_at_a_stop():
     _, decoded = published(Rig(), 60)
     for name in ("charge_2s_a", "charge_30s_w", "discharge_10s_a", "discharge_30s_w"):
         first, *_, running, stopped = (signals[name] for signals in decoded if name in signals)
-        assert first == stopped == 0 < running
+        assert stopped == 0 < running
+        assert (first > 0) == name.startswith("discharge")  # Only a charge limit rises from zero at a start.
 
 
 def test_a_fault_goes_out_as_a_bit_an_event_and_a_limit():
