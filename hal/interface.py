@@ -48,6 +48,17 @@ class Frame(NamedTuple):
     extended: bool = False
 
 
+@dataclass(frozen=True)
+class Thresholds:
+    """A board's own settings. Voltages are one cell's, currents are positive, and None is not reported."""
+
+    over_v: float | None = None
+    under_v: float | None = None
+    charge_a: float | None = None
+    discharge_a: float | None = None
+    balance_from_v: float | None = None
+
+
 @dataclass
 class Status:
     """Written by the backend's own threads and read by anyone."""
@@ -59,6 +70,7 @@ class Status:
     rejected: int = 0  # damaged frames or lines, and readings that were marked or out of range
     sent: int = 0
     dropped: int = 0  # lost because the other side did not keep up
+    thresholds: Thresholds | None = None
 
 
 class Source(Protocol):

@@ -16,6 +16,7 @@ from bms.commands.shared.run_flags import add_live_arguments
 from bms.commissioning.access import access_problems
 from bms.commissioning.diagnosis import Finding, link_findings, signal_findings
 from bms.commissioning.listening import Heard, Traffic, listen
+from bms.commissioning.thresholds import threshold_findings
 from bms.pack.file import CanSource, Pack, VirtualSource, load_pack
 from bms.runtime.devices import open_devices
 from bms.toml_file import plain_text
@@ -47,6 +48,7 @@ def run(args: argparse.Namespace) -> int:
         findings = list(link_findings((source.status for source in devices.sources), traffic))
     if heard.channel_count or not findings:
         findings += signal_findings(pack, heard, args.expect)
+    findings += threshold_findings(pack, (source.status for source in devices.sources))
     if broker_problem:
         findings.append(Finding("problem", broker_problem))
     print("", *_table(pack, heard), "", sep="\n")

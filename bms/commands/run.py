@@ -20,6 +20,7 @@ from bms.commands.shared.run_flags import (
     refuse_overwrite,
     with_estimator_flags,
 )
+from bms.commissioning.thresholds import ThresholdWatch
 from bms.loop.cycle import Consumer, StopSignals, run_loop
 from bms.outputs.can.publisher import Publisher
 from bms.outputs.inverters.setup import make_sender
@@ -120,6 +121,7 @@ def run(args: argparse.Namespace) -> int:
             add(RotatingRecorder(Path(args.record), spec, estimator, *sizes_mb))
         elif args.record:
             add(Recorder(args.record, spec, estimator))
+        add(ThresholdWatch(pack, devices.statuses))
         add(ClockWatch(pack.period_s / args.speed))
         if os.getenv("NOTIFY_SOCKET"):
             add(Notifier(os.environ))

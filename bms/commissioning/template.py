@@ -12,12 +12,14 @@ import msgspec
 from bms.cell.file import Cell
 from bms.estimation.side_reactions import Accuracy
 from bms.pack.file import LARGEST_DEVICE_OFFSET_C, Pack, SerialSource
-from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
+from bms.safety.charge_settings import Charging
+from bms.safety.daily_use import Points, charge_table, daily_use, discharge_table
+from bms.safety.limits import CHARGE_C, DISCHARGE_C
 from bms.toml_file import plain_text
 
 RIDE_THROUGH_S = 600.0  # long enough for a reboot
 _OWN_KEYS = re.compile(r"(version|name|cell|series|parallel|capacity_ah)\s*=|#|$")
-_OWN_TABLES = re.compile(r"\[+(accuracy|virtual|output|limits|protection)\b")
+_OWN_TABLES = re.compile(r"\[+(accuracy|virtual|output|limits|charging|protection)\b")
 
 
 class Device(NamedTuple):
@@ -67,7 +69,9 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         "".join(table for table in tables if not _OWN_TABLES.match(table)),
         flags=re.MULTILINE,
     )
-    rated_ah, (charge_v, discharge_v) = cell.rated_ah * answers.parallel, Limits().voltages_v(cell)
+    rated_ah, usual = cell.rated_ah * answers.parallel, daily_use(cell)
+    charge_c = answers.charge_a / rated_ah if answers.charge_a else CHARGE_C
+    discharge_c = answers.discharge_a / rated_ah if answers.discharge_a else DISCHARGE_C
     limited = answers.inverter not in (None, "dronecan")
     lines = [
         "# Try this file with `bms check`, then start it with `bms run`.",
@@ -89,9 +93,14 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         "[limits]",
         _line("charge_a", answers.charge_a, "of the pack", CHARGE_C * rated_ah),
         _line("discharge_a", answers.discharge_a, "of the pack", DISCHARGE_C * rated_ah),
-        _line("charge_v", None, "of one cell; keep it below the level at which the board cuts off", charge_v),
-        _line("discharge_v", None, "of one cell; keep it above that level", discharge_v),
+        _line("charge_v", usual.charge_v, "of the highest cell; keep it below the level at which the board cuts off"),
+        _line("discharge_v", usual.discharge_v, "of the lowest cell; keep it above that level"),
+        "# [°C, C-rate]. These cautious ones follow the ratings above; put in the table of the cells' maker.",
+        _table_line("charge_by_temperature", charge_table(cell, charge_c)),
+        _table_line("discharge_by_temperature", discharge_table(discharge_c)),
         *(["expect_obeyed = true # warn if the inverter exceeds the limits"] if limited else []),
+        "",
+        *_charging_lines(cell),
         "",
         *_protection_lines(device),
         "",
@@ -115,6 +124,27 @@ def _accuracy_lines(device: Device, rated_ah: float) -> list[str]:
             "current_gain_error", stated.current_gain_error, "a share of the reading", usual.current_gain_error or 0.01
         ),
     ]
+
+
+def _charging_lines(cell: Cell) -> list[str]:
+    usual, default = daily_use(cell), Charging()
+    return [
+        "# Bulk, absorption and float. Voltages are one cell's.",
+        "[charging]",
+        _line("absorption_v", usual.absorption_v, "what a charge rises to; at most `charge_v` above"),
+        _line("float_v", usual.float_v, "what is asked for once it has ended"),
+        _line("tail_c_rate", None, "absorption ends under this current", default.tail_c_rate),
+        _line("absorption_s", None, "or after this long", default.absorption_s),
+        _line("balanced_v", None, "cells that are further apart get time for the balancer", default.balanced_v),
+        _line("balancing_s", None, "at most this long", default.balancing_s),
+        _line("rebulk_drop", None, "bulk starts again once the SOC has fallen by this share", default.rebulk_drop),
+        _line("full_every_days", None, "the least between full charges for the SOC's sake", default.full_every_days),
+        "# full_from_grid = false # whether the inverter is asked to take those from the grid",
+    ]
+
+
+def _table_line(key: str, points: Points) -> str:
+    return f"# {key} = [{', '.join(f'[{each_c:g}, {c_rate:.3g}]' for each_c, c_rate in points)}]"
 
 
 def _protection_lines(device: Device) -> list[str]:

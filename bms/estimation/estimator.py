@@ -7,6 +7,7 @@ import operator
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,6 +21,7 @@ from bms.estimation.side_reactions import SIDE_COLUMNS, SIDE_METHODS, Accuracy, 
 from bms.estimation.state import cache, carry_over, learnt, snapshot, version_1
 from bms.estimation.tuning import tuning_for
 from bms.native import Floats, Structs, doubles, ffi, fill, lib
+from bms.safety.charge_stages import Progress
 from bms.safety.fault_store import FaultStore
 from bms.safety.limits import Limits
 from bms.safety.protection import Protection
@@ -103,6 +105,7 @@ class Estimator:
         if self._side:
             self._setup.array["side_reaction"] = side_setup(self.cell, estimator, accuracy).array
             self._pack.side_reaction = self._side.c
+        self.charging = Progress()  # Kept here to be saved; the charge controller moves it on.
         self.faults = FaultStore(self._pack, self._count)
         lib.bms_pack_reset(self._pack, math.nan if soc0 is None else soc0)
         self.health = HealthMonitor(self._pack, self._setup, self._blocks)
@@ -112,6 +115,11 @@ class Estimator:
     def estimate(self) -> Estimate:
         """The latest result."""
         return Estimate(self._results.tobytes(), self._count, self.series)
+
+    @property
+    def full_at_s(self) -> float:
+        """The running time at the last full charge, or 0."""
+        return self._pack.shared.full_at_s
 
     @property
     def side_reactions(self) -> dict[str, Floats]:
@@ -210,6 +218,7 @@ class Estimator:
             "fresh_ah": self.cell.capacity_ah,
             "window_v": list(map(float, carry_over.window_v(self.cell))),
             **learnt.take(self._pack),
+            "charging": msgspec.structs.asdict(self.charging),
             "history": [dict(zip(history.FIELDS, point, strict=True)) for point in self.health.history.tolist()],
             "latched": [event.as_dict() for event in self.faults.active() if event.latches],
             "restricting": [event.as_dict() for event in self.faults.active() if event.restricts and not event.latches],
@@ -241,6 +250,7 @@ class Estimator:
             self.faults.expect_thermometers(known.thermometers_c)
             learnt.put(self._pack, known)
             self.health.rebuild(known.cells)
+        self.charging = known.charging
         self.health.restored(known.history)
         if not resume:
             lib.bms_pack_wake(self._pack)

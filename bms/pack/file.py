@@ -17,6 +17,7 @@ from bms.estimation.spec import EstimatorSpec
 from bms.pack.can_ids import DEFAULT_BASE_ID, ID_COUNT
 from bms.pack.inverter_settings import SERIAL_DIALECT, Dialect, InverterSettings
 from bms.pack.network_settings import MqttSettings, WebSettings
+from bms.safety.charge_settings import ChargePlan, Charging, charge_plan
 from bms.safety.settings import PackLimits, PackProtection
 from bms.virtual.settings import AgedCells as AgedCells
 from bms.virtual.settings import Virtual
@@ -153,6 +154,7 @@ class Pack(_Table, kw_only=True, dict=True):
     web: WebSettings | None = None
     mqtt: MqttSettings | None = None
     limits: PackLimits = PackLimits()
+    charging: Charging = Charging()
     protection: PackProtection = PackProtection()
     virtual: Virtual = msgspec.field(default_factory=Virtual)
 
@@ -235,14 +237,22 @@ class Pack(_Table, kw_only=True, dict=True):
         except InputError as error:
             raise InputError(f"{self.path}: virtual.cell: {error}") from None
 
+    def charge_plan(self, cell: Cell | None = None) -> ChargePlan:
+        """`cell` saves loading it again."""
+        cell = cell or self.load_cell()
+        try:
+            return charge_plan(self.charging, self.limits, cell, self.series, self.parallel)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
     def estimator_spec(self, soc0: float | None = None, estimator: str | None = None) -> EstimatorSpec:
         pack_voltage_only = Quantity.CELLS_V not in self.quantities
         cell, protection = self.load_cell(), self.protection.resolved(self.voltage_timeout_s)
         try:
-            limits = self.limits.resolved(self.parallel)
-            limits.voltages_v(cell)  # Checked here, where the file can be named.
+            limits = self.limits.resolved(self.parallel).for_daily_use(cell)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+        self.charge_plan(cell)  # The voltages are checked here, where the file can be named.
         return EstimatorSpec(
             cell.to_toml(),
             self.series,

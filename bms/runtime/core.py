@@ -16,7 +16,9 @@ from bms.outputs.inverters.setup import make_teller
 from bms.pack.file import Pack, load_pack
 from bms.process.worker import on_threads
 from bms.runtime import readings
+from bms.runtime.charging import seen_in
 from bms.runtime.devices import make_assembler
+from bms.safety.charge_control import ChargeController
 from bms.safety.charge_stages import Charge
 from bms.storage.events import EventLog
 from bms.storage.requests import Inbox
@@ -68,6 +70,7 @@ class Runtime:
         with contextlib.ExitStack() as stack, on_threads(self._threaded):
             store = stack.enter_context(held_store(state))
             self.estimator = start_estimator(spec, store, pack_may_change=True)
+            self._charger = ChargeController(pack.charge_plan(), self.estimator.charging)
             if live:
                 self.estimator.health.defer()
             if store:
@@ -136,7 +139,8 @@ class Runtime:
             self._active = tuple(estimator.faults.active())
         if self._sorting.due(tick.time_s) or len(tick.temperatures_c.values) != self._thermometers:
             self._thermometers, self._others = len(tick.temperatures_c.values), estimator.faults.other_thermometers()
-        result = Result(tick, estimate, overruns, events, self._active, self._others)
+        charge = self._charger.step(tick.dt_s, seen_in(tick, estimate, estimator))
+        result = Result(tick, estimate, overruns, events, self._active, self._others, charge)
         self._events.consume(result)
         if self._saver and (self._threaded or self._may_save(result)):
             self._saver.consume(result)

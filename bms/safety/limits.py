@@ -1,23 +1,25 @@
 """A pack's operating limits. Whatever is not given follows from the cell. See docs/limits.md."""
 
-from typing import Annotated, Literal
+from itertools import pairwise
+from typing import Annotated, Literal, Self
 
 import msgspec
 from msgspec import Meta
 
 from bms.cell.file import Cell
-from bms.native import ffi
+from bms.native import ffi, lib
+from bms.safety.daily_use import VOLTAGE_MARGIN_V, daily_use, is_characterised
 from hal.errors import InputError
 
 REASONS = tuple(name.removeprefix("BMS_BY_").lower() for _, name in sorted(ffi.typeof("bms_reason").elements.items()))
 CHARGE_C, DISCHARGE_C = 1.0, 3.0  # the limits' ceilings for a pack whose ratings are not given
-VOLTAGE_MARGIN_V = 0.005
 
 Amps = Annotated[float, Meta(gt=0, le=1e6)]
 Volts = Annotated[float, Meta(ge=0.5, le=5)]
 Celsius = Annotated[float, Meta(ge=-50, le=100)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Seconds = Annotated[float, Meta(gt=0)]
+ByTemperature = tuple[tuple[Celsius, Annotated[float, Meta(ge=0, le=1e3)]], ...]  # °C and C-rate
 
 
 class Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -32,8 +34,11 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     soc_min: Fraction = 0.0
     charge_from_c: Celsius = 0.0
     discharge_from_c: Celsius = -30.0
+    charge_by_temperature: ByTemperature | None = None
+    discharge_by_temperature: ByTemperature | None = None
     core_max_c: Celsius = 55.0
     plating_margin_v: Annotated[float, Meta(ge=-0.2, le=0.2)] | None = None
+    model_trust: Fraction | None = None
     rise_time_s: Seconds = 10.0
     governor: Literal["nonlinear", "linear"] = "nonlinear"
     expect_obeyed: bool = False
@@ -45,6 +50,21 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
             raise ValueError("`soc_min` is not below `soc_max`; swap them")
         if len(self.profile_soc) != len(self.profile_a) or list(self.profile_soc) != sorted(self.profile_soc):
             raise ValueError("`profile_soc` must rise and have one point for each of `profile_a`; correct the two")
+        for key in ("charge_by_temperature", "discharge_by_temperature"):
+            points = getattr(self, key) or ()
+            if len(points) > lib.BMS_TABLE_POINTS or any(cold[0] >= warm[0] for cold, warm in pairwise(points)):
+                raise ValueError(
+                    f"`{key}` is no table; give up to {lib.BMS_TABLE_POINTS} of [°C, C-rate], coldest first"
+                )
+
+    def for_daily_use(self, cell: Cell) -> Self:
+        """With a pack file's default voltages, which are the chemistry's. A characterised cell keeps its range."""
+        if is_characterised(cell):
+            return self
+        usual = daily_use(cell)
+        return msgspec.structs.replace(
+            self, charge_v=self.charge_v or usual.charge_v, discharge_v=self.discharge_v or usual.discharge_v
+        )
 
     def voltages_v(self, cell: Cell) -> tuple[float, float]:
         """One cell's, at the end of a charge and of a discharge."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from bms.cell.file import Cell
 from bms.native import lib
+from bms.safety.daily_use import Points, charge_table, discharge_table, is_characterised, model_trust
 from bms.safety.faults import FAULTS, REACTIONS, WARN_FIRST, Fault
 from bms.safety.limits import CHARGE_C, DISCHARGE_C, Limits
 from bms.safety.protection import UNRATED_C, Protection
@@ -17,10 +18,21 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
     """Fills in the `constraints` and `protection` of a C `bms_setup`."""
     charge_v, discharge_v = limits.voltages_v(cell)
     charge_a = limits.charge_a or CHARGE_C * cell.rated_ah
+    discharge_a = limits.discharge_a or DISCHARGE_C * cell.rated_ah
+    trust = model_trust(cell) if limits.model_trust is None else limits.model_trust
+    # To state a plating margin is to ask for that limit.
+    charge_trust = 1.0 if limits.model_trust is None and limits.plating_margin_v is not None else trust
     grid = np.linspace(0.0, 1.0, lib.BMS_PROFILE_POINTS)
     profile_a = np.interp(grid, limits.profile_soc, limits.profile_a) if limits.profile_a else grid + 2 * charge_a
     setup.constraints = {
-        "current_a": (charge_a, limits.discharge_a or DISCHARGE_C * cell.rated_ah),
+        "current_a": (charge_a, discharge_a),
+        "by_temperature": (
+            _table(cell, limits.charge_by_temperature, charge_table(cell, charge_a / cell.rated_ah)),
+            _table(cell, limits.discharge_by_temperature, discharge_table(discharge_a / cell.rated_ah)),
+        ),
+        "trust": (charge_trust, trust),
+        # A guessed file is of an ordinary cell. One that is rated for more has that much less drop.
+        "drop_share": (1.0, trust + (1 - trust) * min(1.0, DISCHARGE_C * cell.rated_ah / discharge_a)),
         "voltage_v": (charge_v, discharge_v),
         "soc": (limits.soc_max, limits.soc_min),
         "coldest_c": (limits.charge_from_c, limits.discharge_from_c),
@@ -53,6 +65,15 @@ def configure(setup: Any, cell: Cell, limits: Limits, protection: Protection) ->
         "voltage_timeout_s": protection.voltage_timeout_s,
         "temperature_timeout_s": protection.temperature_timeout_s,
         "rules": [_rule(fault, protection.diagnosis.get(fault.name, "act")) for fault in FAULTS],
+    }
+
+
+def _table(cell: Cell, stated: Points | None, usual: Points) -> dict[str, Any]:
+    points = stated if stated is not None else () if is_characterised(cell) else usual
+    return {
+        "count": len(points),
+        "temperature_c": [each_c for each_c, _ in points],
+        "current_a": [c_rate * cell.rated_ah for _, c_rate in points],
     }
 
 

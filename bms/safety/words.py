@@ -51,6 +51,19 @@ REASON_WORDS = {
     "recovery": "Still rising",
 }
 
+CHARGE_WORDS = {
+    "bulk": "Charging towards the absorption voltage",
+    "full_charge": "A full charge is due, to correct the state of charge",
+    "absorption": "Held until the current has tapered",
+    "balancing": "Held at a small current while the balancer brings the cells together",
+    "float": "The charge has ended, so the cells rest at a lower voltage",
+    "high_cell": "Lowered for a cell that is near its limit",
+    "ignored": "Lowered, since more current flowed than is allowed",
+    "stopped": "Held at the pack's own voltage, since no charge is allowed",
+    "rising": "Rising again after a pause",
+    "unheard": "There is no voltage reading to trust",
+}
+
 REACTION_WORDS = {
     "none": "",
     "halve": "Both limits are halved.",

@@ -18,12 +18,14 @@ from hal.boards.board import (
     to_count,
 )
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Reported, Sample, Status
+from hal.interface import Quantity, Reported, Sample, Status, Thresholds
 
 _READ_ALL, _FROM_BOARD, _FROM_HOST = 0x06, 0x00, 0x03
 _HEAD_BYTES, _TAIL_BYTES = 11, 9
 _CELLS, _PACK, _CURRENT, _SOC, _SENSOR_COUNT, _VERSION = 0x79, 0x83, 0x84, 0x85, 0x86, 0xC0
 _SENSORS = 0x81, 0x82  # 0x80 is on the switches, not on a cell.
+# In the order of `Thresholds`, each with its counts per volt or amp.
+_THRESHOLDS = (0x90, 1000), (0x93, 1000), (0x99, 1), (0x97, 1), (0x9B, 1000)
 _CHARGING, _OLD_ZERO_A_COUNT = 0x8000, 10_000
 _FIRST_COLD_COUNT = 100
 _NO_SOC = 0xFF
@@ -73,6 +75,9 @@ class Parser(BoardParser):
         cells = list(struct.iter_unpack(">BH", fields[_CELLS]))
         if [number for number, _ in cells] != list(range(1, len(cells) + 1)):
             raise ValueError
+        levels = [numbers.get(tag, 0) / per_unit or None for tag, per_unit in _THRESHOLDS]
+        if any(levels):
+            self._status.thresholds = Thresholds(*levels)
         sensors = [numbers[tag] for tag in _SENSORS[: numbers.get(_SENSOR_COUNT)]]
         return {
             Quantity.CURRENT_A: self._current_a(numbers[_CURRENT], numbers.get(_VERSION)),

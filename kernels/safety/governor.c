@@ -22,6 +22,8 @@ typedef struct {
     double ohmic_ohm, lag_ohm[BMS_LAGS];
     double core_c, bias_v, now_v;
     double largest_a; /* by the rules that need no simulation */
+    double granted_a; /* up to here only the voltage counts, since the rest of the model is not trusted */
+    double drop_share;
     bms_reason largest_reason;
 } candidate;
 
@@ -55,21 +57,23 @@ BMS_VECTORISED static outcome simulate(const bms_setup *setup, const candidate *
     const bms_model *model = &setup->model;
     const bms_constraints *limit = &setup->constraints;
     double current_a = cell->sign * magnitude_a, charge_ah = current_a * ahead->time_s * (1.0 / SECONDS_PER_HOUR);
-    double path_drop_v = cell->ohmic_ohm * current_a;
+    double share = cell->drop_share, path_drop_v = cell->ohmic_ohm * current_a;
     FOR_RANGE(lag, 0, BMS_LAGS)
         path_drop_v += cell->lag_ohm[lag] * (ahead->free.lag_a[lag] + current_a * ahead->per_amp.lag_a[lag]);
     double surface_n =
-        cell->theta_n - (charge_ah + ahead->free.lead_n_ah + current_a * ahead->per_amp.lead_n_ah) * cell->per_ah_n;
+        cell->theta_n -
+        (charge_ah + share * (ahead->free.lead_n_ah + current_a * ahead->per_amp.lead_n_ah)) * cell->per_ah_n;
     double surface_p =
-        cell->theta_p + (charge_ah + ahead->free.lead_p_ah + current_a * ahead->per_amp.lead_p_ah) * cell->per_ah_p;
+        cell->theta_p +
+        (charge_ah + share * (ahead->free.lead_p_ah + current_a * ahead->per_amp.lead_p_ah)) * cell->per_ah_p;
     double anode_v = ocp_v(&model->negative, surface_n);
     const double surfaces[2] = {surface_n, surface_p},
                  per_a[2] = {cell->rate.negative_per_a, cell->rate.positive_per_a};
     double drops_v[2];
     FOR_VECTOR(electrode, 2)
-        drops_v[electrode] = cell->rate.kinetic_v * kinetics(per_a[electrode] * current_a, surfaces[electrode]);
+        drops_v[electrode] = cell->rate.kinetic_v * kinetics(share * per_a[electrode] * current_a, surfaces[electrode]);
     double anode_drop_v = drops_v[0], cathode_drop_v = drops_v[1];
-    double drop_v = anode_drop_v + cathode_drop_v + path_drop_v + cell->added_ohm * current_a;
+    double drop_v = anode_drop_v + cathode_drop_v + share * (path_drop_v + cell->added_ohm * current_a);
     double voltage_v = ocp_v(&model->positive, surface_p) - anode_v - drop_v + cell->bias_v;
     double salt_a = ahead->free.salt_a + current_a * ahead->per_amp.salt_a;
     int charging = cell->sign < 0.0;
@@ -93,9 +97,10 @@ BMS_VECTORISED static outcome simulate(const bms_setup *setup, const candidate *
 }
 
 /* The first constraint that is violated, or BMS_BY_CURRENT for none. */
-static bms_reason violated(const outcome *result)
+static bms_reason violated(const outcome *result, const candidate *cell, double current_a)
 {
-    for (int reason = BMS_BY_VOLTAGE; reason < SIMULATED; reason++)
+    int end = current_a < cell->granted_a ? BMS_BY_VOLTAGE + 1 : SIMULATED;
+    for (int reason = BMS_BY_VOLTAGE; reason < end; reason++)
         if (!(result->margin[reason] >= 0.0))
             return (bms_reason)reason;
     return BMS_BY_CURRENT;
@@ -107,6 +112,20 @@ static void cap(candidate *cell, double largest_a, bms_reason reason)
         cell->largest_a = larger(largest_a, 0.0);
         cell->largest_reason = reason;
     }
+}
+
+static double table_a(const bms_current_table *table, double temperature_c)
+{
+    if (table->count == 0)
+        return INFINITY;
+    double current_a = table->current_a[0];
+    for (int point = 1; point < table->count; point++) {
+        double from_c = table->temperature_c[point - 1], span_k = table->temperature_c[point] - from_c;
+        if (temperature_c > from_c)
+            current_a = table->current_a[point - 1] + (table->current_a[point] - table->current_a[point - 1]) *
+                                                          smaller((temperature_c - from_c) / span_k, 1.0);
+    }
+    return current_a;
 }
 
 /* A drifted reading is kept from the estimators, but may be the true one, so it still sets the limits. */
@@ -149,6 +168,7 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
         .core_c = pack->shared->detector.hottest_c + pack->shared->history.core_rise_k,
         .now_v = latest_v(pack, index),
         .largest_a = limit->current_a[direction],
+        .drop_share = limit->drop_share[direction],
     };
     cell.ohmic_ohm = cell.rate.ohmic * over_soc(setup->model.ohmic_ohm, soc);
     FOR_RANGE(lag, 0, BMS_LAGS)
@@ -168,6 +188,15 @@ static candidate candidate_of(const bms_pack *pack, const bms_tick *tick, const 
     cap(&cell,
         limit->current_a[direction] * (pack->shared->detector.coldest_c - limit->coldest_c[direction]) / COLD_TAPER_K,
         BMS_BY_TEMPERATURE);
+    const bms_pack_detector *detector = &pack->shared->detector;
+    cap(&cell, table_a(&limit->by_temperature[direction], detector->coldest_c), BMS_BY_TEMPERATURE);
+    cap(&cell, table_a(&limit->by_temperature[direction], detector->hottest_c), BMS_BY_TEMPERATURE);
+    double doubt = 1.0 - limit->trust[direction];
+    /* Where the modelled core cannot stop the current, the measured surface does. */
+    if (doubt > 0.0)
+        cap(&cell, limit->current_a[direction] * (limit->core_c - detector->hottest_c) / HOT_TAPER_K,
+            BMS_BY_TEMPERATURE);
+    cell.granted_a = doubt < 1.0 ? doubt * cell.largest_a : INFINITY;
     if (limit->soc[direction] > 0.0 && limit->soc[direction] < 1.0)
         cap(&cell, limit->current_a[direction] * cell.sign * (bound - limit->soc[direction]) / SOC_TAPER, BMS_BY_SOC);
     return cell;
@@ -183,7 +212,7 @@ static double bisect(const bms_setup *setup, const candidate *cell, const horizo
         int guessing = trial < 2 && guesses_a[trial] > low_a && guesses_a[trial] < high_a;
         double trial_a = guessing ? guesses_a[trial] : 0.5 * (low_a + high_a);
         outcome result = simulate(setup, cell, ahead, trial_a);
-        bms_reason broken = violated(&result);
+        bms_reason broken = violated(&result, cell, trial_a);
         if (broken == BMS_BY_CURRENT) {
             low_a = trial_a;
         } else {
@@ -202,8 +231,9 @@ static double solve_linear(const bms_setup *setup, const candidate *cell, const 
     outcome idle = simulate(setup, cell, ahead, 0.0), loaded = simulate(setup, cell, ahead, reference_a);
     for (int index = BMS_BY_VOLTAGE; index < SIMULATED; index++) {
         double fall = (idle.margin[index] - loaded.margin[index]) / reference_a;
-        if (idle.margin[index] < fall * high_a) {
-            high_a = idle.margin[index] > 0.0 ? idle.margin[index] / fall : 0.0;
+        double least_a = index == BMS_BY_VOLTAGE ? 0.0 : cell->granted_a;
+        if (idle.margin[index] < fall * high_a && least_a <= high_a) {
+            high_a = larger(idle.margin[index] > 0.0 ? idle.margin[index] / fall : 0.0, least_a);
             *reason = (bms_reason)index;
         }
     }
@@ -222,8 +252,8 @@ static void constrain(const bms_pack *pack, const bms_tick *tick, const horizon 
         outcome result = simulate(setup, &cell, &ahead[point], current_a);
         if (setup->constraints.linear) {
             current_a = solve_linear(setup, &cell, &ahead[point], current_a, &reason);
-        } else if (violated(&result) != BMS_BY_CURRENT) {
-            reason = violated(&result);
+        } else if (violated(&result, &cell, current_a) != BMS_BY_CURRENT) {
+            reason = violated(&result, &cell, current_a);
             current_a = bisect(setup, &cell, &ahead[point], current_a,
                                pack->shared->governor.allowed[direction][point].current_a, &reason);
         }

@@ -7,7 +7,8 @@
 
 enum {
     BMS_HORIZON_POINTS = 4, /* now, and after 2, 10 and 30 s */
-    BMS_PROFILE_POINTS = 101
+    BMS_PROFILE_POINTS = 101,
+    BMS_TABLE_POINTS = 16
 };
 enum { BMS_CHARGE, BMS_DISCHARGE, BMS_DIRECTIONS };
 
@@ -26,10 +27,19 @@ typedef enum {
     BMS_BY_RECOVERY
 } bms_reason;
 
+/* Straight between its rising temperatures, and level beyond them. Without points it allows any current. */
+typedef struct {
+    double temperature_c[BMS_TABLE_POINTS], current_a[BMS_TABLE_POINTS];
+    int count;
+} bms_current_table;
+
 /* Voltages are of one cell, and currents are positive. */
 typedef struct {
     double current_a[BMS_DIRECTIONS], voltage_v[BMS_DIRECTIONS], soc[BMS_DIRECTIONS];
     double coldest_c[BMS_DIRECTIONS], core_c;
+    bms_current_table by_temperature[BMS_DIRECTIONS];
+    double trust[BMS_DIRECTIONS];      /* the share of the current that constraints on the inside may take away */
+    double drop_share[BMS_DIRECTIONS]; /* of the model's drop under load, which the cell is taken to have */
     double plating_margin_v;
     double profile_a[BMS_PROFILE_POINTS]; /* the charging current asked for, evenly over SOC */
     double rise_time_s;

@@ -81,10 +81,11 @@
 #define MOST_DEPLETION 0.9 /* of the electrolyte's salt, so that some is left to carry the current */
 #define LEAST_ANODE_LEFT 0.5  /* of its estimate, so that wide bounds cannot stop a charge */
 #define RESISTANCE_MARGIN 0.5 /* standard deviations; all of it is laid on the anode, which is already cautious */
-#define COLD_TAPER_K 5.0      /* over which the limit derates to zero, so that it does not switch on and off */
-#define SOC_TAPER 0.02        /* SOC; likewise */
-#define IGNORED_SHARE 0.1     /* of the limit, by which a load that obeys it may overshoot, */
-#define IGNORED_C 0.03        /* plus this C-rate for the sensor's offset */
+#define HOT_TAPER_K 5.0
+#define COLD_TAPER_K 5.0  /* over which the limit derates to zero, so that it does not switch on and off */
+#define SOC_TAPER 0.02    /* SOC; likewise */
+#define IGNORED_SHARE 0.1 /* of the limit, by which a load that obeys it may overshoot, */
+#define IGNORED_C 0.03    /* plus this C-rate for the sensor's offset */
 
 /* ride_through.c */
 #define WIDE_SOC_SHARE 0.5 /* of the SOC, which is counted on where its lower bound is lower still */

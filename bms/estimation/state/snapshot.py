@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from msgspec import Meta
 
+from bms.safety.charge_stages import Progress
 from bms.safety.faults import FAULTS, FaultEvent
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS
@@ -112,6 +113,7 @@ class Learnt(msgspec.Struct, frozen=True, kw_only=True):
     current_offset_error_a: Amount | None = None
     full_at_s: Amount | None = None  # the running time at the last full charge
     cells: Annotated[tuple[LearntCell, ...], Meta(min_length=1)]  # one, if only the pack's voltage is measured
+    charging: Progress = msgspec.field(default_factory=Progress)
     history: tuple[Point, ...] = ()
     latched: tuple[Latch, ...] = ()
     restricting: tuple[Latch, ...] = ()

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bms.pack.can_ids import DEFAULT_BASE_ID
+from bms.safety.charge_stages import STAGES
 from bms.safety.faults import FAULTS
 from bms.safety.limits import REASONS
 from hal._native import ffi, lib
 from hal.interface import Frame
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2
 STATES = ("starting", "running", "degraded", "stopped")
 CONDITIONS = ("p_healthy", "p_aged", "p_over_discharged", "p_over_charged", "p_unknown")
 
@@ -117,6 +118,16 @@ FAULT_EVENT = Message(
         Signal("event_raised", 1, meaning="Whether it began or ended", optional=False, words=("cleared", "raised")),
         Signal("event_counter", 13, meaning="Rises by 1 with each event; wraps", optional=False),
         Signal("event_evidence", 32, 0.0001, meaning="In the unit of the fault's cause", lowest=-200_000),
+    ),
+)
+CHARGE_REQUEST = Message(
+    "BmsChargeRequest",
+    0x14,
+    (
+        Signal("request_stage", 4, meaning="How far the charge has come", optional=False, words=STAGES),
+        Signal("request_v", 24, 0.001, "V", "The pack voltage that a charger should keep to"),
+        Signal("request_a", 22, 0.002, "A", "The 30 s limit, less the taper for a high cell", optional=False),
+        Signal("full_charge_due", 1, meaning="1 while the SOC needs a full charge and its days are up", optional=False),
     ),
 )
 PACK_MESSAGES = (
@@ -240,6 +251,7 @@ MESSAGES = sorted(
         *LIMIT_MESSAGES,
         FAULT_BITS,
         FAULT_EVENT,
+        CHARGE_REQUEST,
         *PACK_MESSAGES,
         *SLOW_PACK_MESSAGES,
         *CELL_MESSAGES,

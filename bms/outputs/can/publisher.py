@@ -13,6 +13,7 @@ from bms.estimation.estimate import CELL_COLUMNS, COLUMNS, Estimate
 from bms.loop.cycle import Every, Result
 from bms.outputs.can import frames
 from bms.outputs.results import for_display
+from bms.safety.charge_stages import STAGES, Charge
 from bms.safety.faults import FaultEvent, withheld_trips
 from bms.safety.limits import REASONS
 from hal.interface import Frame, Sink
@@ -106,6 +107,7 @@ class Publisher:
         self._limits = _Group(frames.LIMIT_MESSAGES, base_id, COLUMNS)
         self._faults_id, self._events = base_id + frames.FAULT_BITS.id_offset, _Events(base_id)
         self._fault_bits = 0
+        self._request = _Group([frames.CHARGE_REQUEST], base_id, [each.name for each in frames.CHARGE_REQUEST.signals])
         self._slow_pack = _Group(frames.SLOW_PACK_MESSAGES, base_id, _PACK_ROW)
         self._cells = _CellTurns(frames.CELL_MESSAGES, base_id, series, cells_per_period)
         self._slow_cells = _CellTurns(frames.SLOW_CELL_MESSAGES, base_id, series, cells_per_period)
@@ -124,6 +126,7 @@ class Publisher:
         slow = self._slow_every.due(result.tick.time_s)
         row = self._pack_row(result, result.state, slow=slow)
         due = self._pack_frames(row) + self._events.next_frames() + self._cells.next_frames(result)
+        due += self._request_frames(result.charge)
         if slow or changed:
             due.append(Frame(self._faults_id, self._fault_bits.to_bytes(8, "little")))
         if slow:
@@ -137,7 +140,13 @@ class Publisher:
             no_data = REASONS.index("no_data")
             zeros = np.array([no_data if name.endswith("_reason") else 0 for name in COLUMNS], float)
             heartbeat = self._pack_frames(self._pack_row(self._latest, "stopped"))[0]
-            self._sink.send([*self._limits.encode(zeros.tobytes()), heartbeat])
+            charge = self._latest.charge
+            request = self._request_frames(Charge(charge.stage, charge.holding_v))
+            self._sink.send([*request, *self._limits.encode(zeros.tobytes()), heartbeat])
+
+    def _request_frames(self, charge: Charge) -> list[Frame]:
+        values = STAGES.index(charge.stage), charge.voltage_v, charge.current_a, charge.full_charge_due
+        return self._request.encode(struct.pack("4d", *values))
 
     def _pack_row(self, result: Result, state: str, *, slow: bool = False) -> bytes:
         """The values of `_PACK_ROW`. Once the estimate is ready, only the slow messages have any to hide."""

@@ -8,12 +8,11 @@ import numpy as np
 from bms.constants import Z_95
 from bms.loop.cycle import Result
 from bms.outputs.inverters.alarms import NONE, Alarm, trips_and_warnings
-from bms.outputs.inverters.charge_voltage import ChargeVoltage
+from bms.safety.charge_control import LEAST_LIMIT_A
+from bms.safety.charge_voltage import ChargeVoltage
 from bms.safety.faults import FAULTS, withheld_trips
 
-LEAST_LIMIT_A = 0.1  # One step of the frame: anything less is sent as 0.
 _MEAN_POWER_S = 10.0
-_BAD_VOLTAGE = {"voltage_implausible", "voltage_stuck", "voltage_stale", "open_wire"}
 _SILENCE = sum(1 << fault.bit for fault in FAULTS if fault.name in ("current_stale", "voltage_stale"))
 _BOUNDS_IN_DEVIATIONS = 2 * Z_95
 
@@ -28,7 +27,7 @@ class Report(NamedTuple):
     discharge_a: float = 0.0
     trips: Alarm = NONE
     warnings: Alarm = NONE
-    full_charge_wanted: bool = False
+    full_charge_wanted: bool = False  # from the grid, if need be
     soc: float = math.nan
     soc_deviation: float = math.nan
     soh: float = math.nan
@@ -76,28 +75,21 @@ class Reporter:
     """The voltages are one cell's, at the end of a charge and of a discharge."""
 
     def __init__(self, series: int, charge_v: float, discharge_v: float) -> None:
-        self._series, self._voltage = series, ChargeVoltage(series, discharge_v, charge_v)
+        unheard = ChargeVoltage(series, discharge_v, charge_v)
+        self._discharge_v = unheard.lowest_v
         self._mean_power_w = math.nan
-        self.first = Report(self._voltage.value_v, self._voltage.lowest_v, self._voltage.holding_v)
+        self.first = Report(unheard.value_v, unheard.lowest_v, unheard.holding_v)
 
     def report(self, result: Result) -> Report:
-        tick, estimate, voltage = result.tick, result.estimate, self._voltage
+        tick, estimate, charge = result.tick, result.estimate, result.charge
         ride_through_a = estimate.discharge_ride_through_a
         # Some inverters stop at any alarm, so a silence that is ridden out is only a warning.
         only_warning = withheld_trips(result.active_faults) | (_SILENCE if ride_through_a else 0)
         trips, warnings = trips_and_warnings(int(estimate.fault_bits), only_warning)
         running = result.state == "running"
-        charge_a, discharge_a = (estimate.charge_limit_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
+        charge_a, discharge_a = (charge.current_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
         pack_v, cells_v = tick.pack_voltage_v, _ends(tick.cells_v.values)
-        trusted = estimate.ready and _BAD_VOLTAGE.isdisjoint(estimate.faults)
-        voltage.update(
-            tick.dt_s,
-            pack_v if trusted else math.nan,
-            pack_v / self._series if math.isnan(cells_v[1]) else cells_v[1],
-            tick.current_a / estimate.capacity_ah,
-            charge_a / estimate.capacity_ah if charge_a >= LEAST_LIMIT_A else 0.0,
-        )
-        report = Report(voltage.value_v, voltage.lowest_v, voltage.holding_v, charge_a, discharge_a, trips, warnings)
+        report = Report(charge.voltage_v, self._discharge_v, charge.holding_v, charge_a, discharge_a, trips, warnings)
         if ride_through_a:
             report = report.riding(ride_through_a, estimate.discharge_ride_through_s)
         if not estimate.ready:  # Devices send junk as they wake.
@@ -106,8 +98,8 @@ class Reporter:
         mean_w = self._mean_power_w
         self._mean_power_w = power_w if math.isnan(mean_w) else mean_w + share * (power_w - mean_w)
         return report._replace(
-            full_charge_wanted=bool(estimate.full_charge_wanted),
-            soc=estimate.soc_shown,
+            full_charge_wanted=charge.from_grid,
+            soc=charge.soc,
             soc_deviation=(estimate.soc_hi - estimate.soc_lo) / _BOUNDS_IN_DEVIATIONS,
             soh=estimate.soh,
             capacity_ah=estimate.usable_capacity_ah,

@@ -37,7 +37,8 @@ log = logging.getLogger(__name__)
 
 
 def make_reporter(pack: Pack) -> Reporter:
-    return Reporter(pack.series, *pack.limits.voltages_v(pack.load_cell()))
+    plan = pack.charge_plan()
+    return Reporter(pack.series, plan.absorption_v, plan.discharge_v)
 
 
 def make_encoder(pack: Pack) -> Encoder:

@@ -5,6 +5,8 @@ import json
 import pytest
 from boards import CELLS, CURRENT, PACK, SENSORS, SOC, latest, parse
 
+from hal.interface import Thresholds
+
 QUANTITIES = {
     **{"pack_V": PACK, "cells_mV": CELLS, "temps_C": SENSORS},
     **dict.fromkeys(["current_A", "raw_minus_30000_A", "current_A_charge_positive"], CURRENT),
@@ -30,6 +32,11 @@ def test_every_captured_reply_decodes(data, protocol, count):
         assert latest(samples) == expected
         assert status.received == capture.get("whole_frames", 1)
         assert status.rejected == sum(values.count(None) for values in expected.values())
+
+
+def test_a_jk_reports_its_own_thresholds(data):
+    capture = json.loads((data / "captures" / "jk-uart" / "frames.json").read_text())[0]
+    assert parse("jk", bytes.fromhex(capture["response"]))[1].thresholds == Thresholds(4.2, 2.9, 25, 150, 3.3)
 
 
 @pytest.mark.parametrize("number", [0, 1])

@@ -104,3 +104,48 @@ def test_the_makers_voltage_is_passed_only_on_request():
     usual = settled(1.0)[1].estimate
     raised = settled(1.0, charge_v=4.25, allow_beyond_rated_voltage=True)[1].estimate
     assert usual.charge_limit_a == 0 < raised.charge_limit_a
+
+
+def generic_at_rest(voltage_v, temperatures_c, name="generic-lfp", **limits):
+    estimator = Estimator(name, capacity_ah=100.0, limits=Limits(**limits))
+    return [estimator.step(1.0, 0.0, [voltage_v], temperatures_c) for _ in range(90)][-1]
+
+
+@pytest.mark.parametrize("governor", ["nonlinear", "linear"])
+@pytest.mark.parametrize(
+    ("temperatures_c", "limits", "charge_a"),
+    [
+        ([3.0, 12.0], {}, 9.2),
+        ([25.0], {}, 100.0),
+        ([40.0, 49.0], {}, 60.0),
+        ([10.0], {"charge_by_temperature": ((0.0, 0.0), (20.0, 0.2))}, 10.0),
+        ([25.0], {"core_max_c": 26.0}, 20.0),
+    ],
+)
+def test_a_generic_cell_is_limited_by_the_table_and_the_thermometers(temperatures_c, limits, charge_a, governor):
+    estimate = generic_at_rest(3.3, temperatures_c, governor=governor, **limits)
+    assert estimate.charge_limit_a == pytest.approx(charge_a, rel=0.01)
+
+
+def test_the_model_takes_away_only_its_share_unless_a_plating_margin_is_stated():
+    def limit_a(**limits):
+        return generic_at_rest(3.34, [25.0], **limits).charge_limit_a
+
+    assert limit_a(plating_margin_v=0.025) == limit_a(model_trust=1.0) < 70
+    assert limit_a(model_trust=0.2) == pytest.approx(80, rel=0.01)
+
+
+def test_a_table_must_rise():
+    with pytest.raises(ValueError, match="coldest first"):
+        Limits(discharge_by_temperature=((10.0, 1.0), (0.0, 0.5)))
+
+
+def test_a_generic_file_lets_a_power_cell_fly_within_its_rating():
+    """A LiPo of 5 Ah and 4 mΩ, rated 25C, hovers at 10C down to 30 %."""
+    cell = builtin("generic-lco").scaled(5 / builtin("generic-lco").rated_ah)
+    time_s = np.arange(305.0)
+    current_a = np.where(time_s < 60, 0.0, 50.0)
+    soc = 0.98 - np.cumsum(current_a) / 3600 / 5
+    log = np.ones(305), current_a, cell.ocv_v(soc) - 0.004 * current_a, 25 + 20 * (0.98 - soc)
+    limits_a = Estimator(cell, limits=Limits(discharge_a=125.0)).run(*log)["discharge_limit_a"]
+    assert limits_a[60:].min() > 50

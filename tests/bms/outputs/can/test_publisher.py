@@ -51,7 +51,7 @@ def test_every_estimated_signal_carries_its_column():
     estimate, sent = rig.estimator.estimate, {name: value for signals in running for name, value in signals.items()}
     assert (sent["weakest_cell"], sent["cell_number"]) == (3, 4)
     assert sent["lli_pct"] > 5
-    estimated = set(frames.MESSAGES) - {frames.HEARTBEAT, frames.FAULT_BITS, frames.FAULT_EVENT}
+    estimated = set(frames.MESSAGES) - {frames.HEARTBEAT, frames.FAULT_BITS, frames.FAULT_EVENT, frames.CHARGE_REQUEST}
     for signal in (signal for message in estimated for signal in message.signals):
         column = {"soc_pct": "soc_shown", "soc_raw_pct": "soc"}.get(signal.name, signal.name.removesuffix("_pct"))
         if column in ("cell_number", "cell_count", "cell_voltage_v", "pack_voltage_v", "current_a", "temperature_c"):
@@ -78,10 +78,18 @@ def test_an_end_that_is_not_in_sight_is_not_available():
 
 def test_slow_values_keep_the_bus_load_small():
     sent, _ = published(Rig(16, period_s=0.1), 3.9)
-    counts = collections.Counter(frame.can_id for frame in sent[: -len(frames.LIMIT_MESSAGES) - 1])
+    counts = collections.Counter(frame.can_id for frame in sent[: -len(frames.LIMIT_MESSAGES) - 2])
     assert (counts[0x688], counts[0x68A], counts[0x698], counts[0x69B]) == (40, 4, 160, 16)
-    assert counts.total() == 4 * 197
-    assert not counts.keys() & {*range(0x693, 0x698), *range(0x69C, 0x6A0)}
+    assert counts.total() == 4 * 207
+    assert not counts.keys() & {0x693, *range(0x695, 0x698), *range(0x69C, 0x6A0)}
+
+
+def test_the_charge_request_is_sent_and_withdrawn_at_the_end():
+    rig = Rig(soc=0.5, load=LoadSpec("rest"))
+    *_, running, last = (signals for signals in published(rig, 60)[1] if "request_v" in signals)
+    assert (running["request_stage"], running["request_v"]) == ("bulk", pytest.approx(16.7))
+    assert running["request_a"] == pytest.approx(rig.estimator.estimate.charge_limit_a, abs=0.002)
+    assert (last["request_a"], last["request_v"]) == (0, pytest.approx(rig.plant.voltages_v.sum(), abs=0.11))
 
 
 def test_cells_take_turns():
@@ -96,6 +104,8 @@ def test_before_the_first_reading_no_estimate_is_available():
         for name, value in signals.items():
             if name.startswith(("charge_", "discharge_")) or "open_wire" in signals:
                 assert value == ("no_data" if name.endswith("_reason") else 0), name
+            elif "request_a" in signals:
+                assert signals["request_a"] == 0
             elif not ("state" in signals or "current_a" in signals or name in ("cell_number", "cell_count")):
                 assert value == "not_available", name
 

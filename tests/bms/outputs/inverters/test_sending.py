@@ -12,7 +12,6 @@ from running import VIRTUAL_PACK, bms
 from wires import FakeClock, ScriptedClock, wait_for
 
 from bms.outputs.inverters.alarms import Alarm
-from bms.outputs.inverters.charge_voltage import ChargeVoltage
 from bms.outputs.inverters.pylontech import Pylontech
 from bms.outputs.inverters.sender import Sender
 from bms.outputs.inverters.setup import make_reporter
@@ -78,26 +77,6 @@ def test_an_inverter_that_ignores_the_limit_is_warned(current_a, ignored):
     rig.runtime = Runtime(rig.pack)
     assert (Alarm.GENERAL in reports_of(rig, 100)[-1].warnings) == ignored
     assert ("limit_ignored" in rig.runtime.estimator.estimate.faults) == ignored
-
-
-def test_the_charge_voltage_does_not_lead_on_a_charger_that_ignores_the_current_limit():
-    voltage, pack_v = ChargeVoltage(16, 2.8, 3.55), 53.0
-    for current_c in [-0.1, 0.0] * 50:  # The current dies away each time that the pack reaches the voltage.
-        voltage.update(1, pack_v, pack_v / 16, current_c, limit_c=0)
-        pack_v = voltage.value_v + 0.05
-    assert voltage.value_v == pytest.approx(53.0)
-    voltage.update(1, 53.42, 3.34, 0.01, limit_c=0)
-    assert voltage.value_v == pytest.approx(53.5)
-
-
-def test_the_charge_voltage_tapers_for_a_high_cell_rises_slowly_and_is_never_zero():
-    voltage, seen_v = ChargeVoltage(16, 2.8, 3.55), []
-    for highest_v in (3.40, 3.50, 3.55, 3.40, 3.40):
-        voltage.update(1, 54.0, highest_v, -0.1, limit_c=0.5)
-        seen_v.append(voltage.value_v)
-    assert seen_v == pytest.approx([56.8, 55.6, 54.0, 54.2, 54.4])
-    voltage.update(1, 0.0, 0.0, 0.0, limit_c=0)
-    assert voltage.value_v == voltage.holding_v == pytest.approx(44.8)
 
 
 @pytest.mark.parametrize("heeds_current", [True, False])
