@@ -188,7 +188,7 @@ def test_a_pack_voltage_alone_is_judged_for_each_cell(cell_v, trips):
 
 
 def test_a_longer_horizon_never_allows_more_and_its_power_follows():
-    pack = SmallPack(limits={"discharge_a": 5000})
+    pack = SmallPack(limits={"discharge_a": 5000, "model_trust": 1.0})
     estimate = pack.hold(20)
     assert estimate.discharge_2s_a > estimate.discharge_10s_a > estimate.discharge_30s_a
     assert estimate.discharge_30s_w / estimate.discharge_30s_a == pytest.approx(4 * 2.5, rel=0.1)

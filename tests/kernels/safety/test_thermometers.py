@@ -12,7 +12,7 @@ BOTH_WAYS = pytest.mark.parametrize("upgrade", [False, True])
 
 @pytest.mark.parametrize("series", [1, 4])
 @pytest.mark.parametrize("count", [2, 3, 4, 40])
-@pytest.mark.parametrize(("odd_c", "limits"), [(72, (0, 0)), (150, (0, 0)), (-8, (0, 50))])
+@pytest.mark.parametrize(("odd_c", "limits"), [(72, (0, 0)), (150, (0, 0)), (-8, (0, 30))])
 def test_the_hottest_and_the_coldest_count_in_steps_and_in_tables(series, count, odd_c, limits):
     sensors_c = np.array([24] * (count - 1) + [odd_c])
     assert limits_a(SmallPack(series).hold(15, sensors_c=sensors_c)) == limits
