@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bms.native import Floats
 from bms.pack.file import load_pack
 from bms.plant.trial import Trial
 
 DAY_S, STEP_S, DAYS_A_PACK = 86400, 10.0, 10
+READING_ERROR_V = 0.03  # a channel's offset, and the drop over a busbar
 KINDS = ("virtual-home", "virtual-ebike", "virtual-home", "virtual-car", "virtual-home")
 
 
@@ -59,16 +61,28 @@ def random_trial(name: str, seed: int) -> Trial:
     return Trial(pack, **keys)
 
 
+def _is_true(event: dict[str, Any], true_v: Floats) -> bool:
+    """The loads obey no limit, so now and then one really takes a cell past a level."""
+    if event["fault"].startswith("over_voltage"):
+        return bool(true_v.max() > event["evidence"] - READING_ERROR_V)
+    return event["fault"].startswith("under_voltage") and bool(true_v.min() < event["evidence"] + READING_ERROR_V)
+
+
 def alarms_of(seed: int, days: int = DAYS_A_PACK) -> list[Alarm]:
     """With default settings, and a restart every third day."""
     name = KINDS[seed % len(KINDS)]
     trial = random_trial(name, seed)
     estimator, alarms = trial.pack.estimator_spec().build(), []
     for day in range(days):
-        _, current_a, pack_v, cells_v, sensors_c = map(np.array, zip(*trial.run(DAY_S), strict=True))
+        rows = [(*readings, trial.cells.voltages_v.copy()) for readings in trial.run(DAY_S)]
+        time_s, current_a, pack_v, cells_v, sensors_c, true_v = map(np.array, zip(*rows, strict=True))
         estimator.run(np.full(len(current_a), STEP_S), current_a, cells_v, sensors_c, pack_voltage_v=pack_v)
-        raised = (event.as_dict() for event in estimator.faults.take_events() if event.raised)
-        alarms += [Alarm(name, seed, e["fault"], e["severity"], e["cell"], e["time_s"] / DAY_S) for e in raised]
+        for event in (event.as_dict() for event in estimator.faults.take_events() if event.raised):
+            lately_v = true_v[np.abs(time_s - event["time_s"]) <= 3 * STEP_S]
+            if not _is_true(event, lately_v):
+                alarms.append(
+                    Alarm(name, seed, event["fault"], event["severity"], event["cell"], event["time_s"] / DAY_S)
+                )
         if day % 3 == 2:
             estimator.restore(estimator.snapshot())
     return alarms

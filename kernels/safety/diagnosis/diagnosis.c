@@ -54,8 +54,8 @@ static int find_median(const bms_pack *pack, const bms_tick *tick, median_cell *
         .soc_error = bms_median(margins, count) + PLACE_ERROR,
         .unloaded_v = bms_median(voltages_v, count),
         .drop_v = drop_v,
-        .error_v =
-            CHANNEL_ERROR_V + DROP_SPREAD * fabs(drop_v + tick->operating.lagged_v) + UNREST_ERROR * shared->unrest_v,
+        .error_v = (flat->used ? CHANNEL_ERROR_V : SLOPED_ERROR_V) +
+                   DROP_SPREAD * fabs(drop_v + tick->operating.lagged_v) + UNREST_ERROR * shared->unrest_v,
     };
     /* In the knee the voltage places a cell far better than the count does. */
     double height_v = middle->unloaded_v + tick->operating.lagged_v - flat->plateau_v;
@@ -95,7 +95,8 @@ static int judge_drift(bms_pack *pack, const median_cell *middle)
     }
     /* At the ends of the curve some cell differs by any amount, and could match by chance. */
     int comparable = within(middle->soc, LEAST_STEP_SOC, MOST_STEP_SOC);
-    int drifted = fabs(sum_v) > DRIFT_V + GAIN_MISMATCH * fabs(shared->pack_v - usual->usual_pack_v);
+    int drifted = fabs(sum_v) >
+                  DRIFT_V + PACK_DRIFT * shared->pack_v + GAIN_MISMATCH * fabs(shared->pack_v - usual->usual_pack_v);
     for (int cell = 0; cell < cells; cell++) {
         int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && (explains == WHOLE_PACK || !comparable);
         int found = drifted && (held || (cell == explains && comparable));
@@ -166,7 +167,9 @@ static void judge_estimates(bms_pack *pack)
         const bms_cell_estimates *cells = &pack->cell_estimates[index / BMS_LANES];
         double abused = cells->p_over_charged[index % BMS_LANES] + cells->p_over_discharged[index % BMS_LANES];
         set_symptom(pack, index, BMS_CELL_ABUSED,
-                    abused > ABUSED_PROBABILITY && !suspected(pack, index, VOLTAGE_SENSOR_FAULTS), abused);
+                    abused > ABUSED_PROBABILITY && baseline_of(pack, index)->joint.usual_excess < CABLE_EXCESS &&
+                        !suspected(pack, index, VOLTAGE_SENSOR_FAULTS),
+                    abused);
     }
     set_symptom_in(slot_of(pack, WHOLE_PACK), BMS_IMBALANCE, is_imbalanced(pack), estimate->imbalance_ah,
                    (int)estimate->limiting_cell - 1);

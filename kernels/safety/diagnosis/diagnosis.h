@@ -10,6 +10,7 @@
 
 /* leak.c. Amounts of charge are in SOC. */
 #define CHANNEL_ERROR_V 0.009   /* the most that a cheap board's channel differs from the median one */
+#define SLOPED_ERROR_V 0.004    /* what is left of that on a sloped curve, where most of it is the same SOC all along */
 #define DROP_SPREAD 0.1         /* of the drop, that differs between cells and does not show in a step */
 #define EXCESS_ERROR 0.5        /* of the drop that is put down to a cell's own resistance */
 #define UNREST_ERROR 0.2        /* of the drop's recent change, since cells are read in turn */
@@ -44,6 +45,7 @@
 
 /* diagnosis.c */
 #define DRIFT_V 0.025          /* of the cells' sum against the pack's voltage, beyond a board's noise */
+#define PACK_DRIFT 0.0002      /* of the pack's voltage, by which its own sensor wanders */
 #define GAIN_MISMATCH 0.005    /* of the pack voltage's change, between the sensors of the cells and of the pack */
 #define DRIFT_MISMATCH 0.4     /* of the sum's drift; a cell whose own is this close explains it */
 #define GRAVE_DRIFT_V 0.1      /* such a reading hides the cell's real distance from its limits */
@@ -53,7 +55,9 @@
 #define IMBALANCE_SHARE 0.05   /* of the capacity, lost to imbalance, that is worth the owner's notice */
 #define PLATEAU_IMBALANCE_SHARE 0.08 /* the same on a flat curve, where it is known less well */
 #define DRIFTED_OFFSET_C 0.03        /* C-rate; about twice the worst offset expected of a sound sensor */
-#define ABUSED_PROBABILITY 0.9       /* of a condition, before it is believed */
+#define CABLE_EXCESS                                                                                                   \
+    0.4 /* a cell that has always had this much more resistance has a cable, which hides its condition */
+#define ABUSED_PROBABILITY 0.9 /* of a condition, before it is believed */
 
 /* The median cell at the moment of a comparison. */
 typedef struct {
