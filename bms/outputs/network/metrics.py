@@ -41,9 +41,10 @@ _CELLS = (("voltage_v", "voltage_volts", "voltage"), ("soc", "soc_ratio", "charg
 def exposition(status: Document) -> bytes:
     pack, lines = _label("pack", status["name"]).removeprefix(","), []
     for name, meaning, samples in _families(status):
-        if known := [f"bms_{name}{{{pack}{labels}}} {value + 0}\n" for labels, value in samples if value is not None]:
-            kind = "counter" if name.endswith("_total") else "gauge"
-            lines += [f"# HELP bms_{name} {meaning}.\n# TYPE bms_{name} {kind}\n", *known]
+        # A metric that has no value just now is still declared, so that the names do not come and go.
+        kind = "counter" if name.endswith("_total") else "gauge"
+        lines.append(f"# HELP bms_{name} {meaning}.\n# TYPE bms_{name} {kind}\n")
+        lines += [f"bms_{name}{{{pack}{labels}}} {value + 0}\n" for labels, value in samples if value is not None]
     return "".join(lines).encode()
 
 

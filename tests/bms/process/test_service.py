@@ -81,11 +81,14 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert UNIT.name not in check.stderr
 
 
-def test_without_its_sensors_a_service_still_tells_the_inverter_to_stop(tmp_path):
+def test_without_its_sensors_a_service_tells_the_inverter_to_stop_after_its_silence(tmp_path, monkeypatch):
     (pack := tmp_path / "pack.toml").write_text(VIRTUAL_PACK.replace('"virtual"', '"serial"\nport = "absent"'))
-    run = "run", pack, "--can", "virtual:waiting", "--inverter", "pylontech", "--duration", 0.1, "--quiet"
+    run = "run", pack, "--can", "virtual:waiting", "--inverter", "pylontech", "--quiet", "--duration"
     with can.Bus("waiting", "virtual") as inverter:
-        assert (bms(*run), bms(*run, "--wait-for-devices")) == (2, 0)
+        assert (bms(*run, 0.1), bms(*run, 0.1, "--wait-for-devices")) == (2, 0)
+        assert not [frame for frame in iter(lambda: inverter.recv(0), None) if frame.arbitration_id == 0x351]
+        monkeypatch.setattr("bms.outputs.inverters.opening.LONGEST_SILENCE_S", 0.0)
+        assert bms(*run, 0.1, "--wait-for-devices") == 0
         frames = iter(lambda: inverter.recv(0), None)
         assert {bytes(frame.data[2:6]) for frame in frames if frame.arbitration_id == 0x351} == {bytes(4)}
 
