@@ -36,7 +36,9 @@ void bms_learnt_get(const bms_pack *pack, bms_learnt *learnt, bms_learnt_cell *c
     }
     if (on_plateau(setup))
         offset_variance_a2 = pack->shared->plateau.count.offset_variance * square(setup->model.fresh.capacity_ah);
+    const double *as_new = pack->shared->as_new;
     *learnt = (bms_learnt){
+        .as_new = {as_new[BMS_NEGATIVE], as_new[BMS_POSITIVE], as_new[BMS_LITHIUM], as_new[BMS_CAPACITY]},
         .cycles = 0.5 * pack->shared->throughput,
         .running_s = pack->shared->time_s,
         .energy_in_wh = pack->shared->energy_in_wh,
@@ -141,6 +143,33 @@ static void put_plateau(bms_pack *pack, const bms_learnt *learnt, const bms_lear
                           square(smaller(learnt->current_offset_error_a / fresh_ah, largest_c)));
 }
 
+static void put_cells(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells)
+{
+    const bms_setup *setup = pack->setup;
+    double *as_new = pack->shared->as_new;
+    as_new[BMS_NEGATIVE] = learnt->as_new.negative;
+    as_new[BMS_POSITIVE] = learnt->as_new.positive;
+    as_new[BMS_LITHIUM] = learnt->as_new.lithium;
+    as_new[BMS_CAPACITY] = learnt->as_new.capacity;
+    bms_detectors_interrupt(pack);
+    for (int index = 0; index < setup->cells; index++) {
+        bms_block *block = &pack->blocks[index / BMS_LANES];
+        const bms_learnt_cell *own = &cells[index];
+        int cell = index % BMS_LANES;
+        put_filter(setup, &block->soc, cell, learnt, own);
+        put_filter(setup, &block->electrodes, cell, learnt, own);
+        block->belief_variance[cell] = isnan(own->soc) ? 1.0 : square(larger(own->soc_error, LEAST_ERROR));
+        put_health(setup, block, cell, own);
+    }
+}
+
+static void publish(bms_pack *pack)
+{
+    for (int index = 0; index < pack->setup->cells; index++)
+        bms_health_refresh(pack, index);
+    bms_pack_report(pack);
+}
+
 void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells)
 {
     const bms_setup *setup = pack->setup;
@@ -152,19 +181,30 @@ void bms_learnt_put(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_c
     shared->full_at_s = isnan(learnt->full_at_s) ? 0.0 : learnt->full_at_s;
     shared->ride_through = (bms_ride_through){learnt->ride_through_a, learnt->ride_through_s};
     shared->detector.counts_reversed = has(shared->acting, BMS_CURRENT_REVERSED);
-    bms_detectors_interrupt(pack);
-    for (int index = 0; index < setup->cells; index++) {
-        bms_block *block = &pack->blocks[index / BMS_LANES];
-        const bms_learnt_cell *own = &cells[index];
-        int cell = index % BMS_LANES;
-        put_filter(setup, &block->soc, cell, learnt, own);
-        put_filter(setup, &block->electrodes, cell, learnt, own);
-        block->belief_variance[cell] = isnan(own->soc) ? 1.0 : square(larger(own->soc_error, LEAST_ERROR));
-        put_health(setup, block, cell, own);
-    }
+    put_cells(pack, learnt, cells);
     if (on_plateau(setup))
         put_plateau(pack, learnt, cells);
-    for (int index = 0; index < setup->cells; index++)
-        bms_health_refresh(pack, index);
-    bms_pack_report(pack);
+    publish(pack);
+}
+
+void bms_learnt_resume(bms_pack *pack, const bms_learnt *learnt, const bms_learnt_cell *cells, double old_file_ah,
+                       double soc_shift)
+{
+    const bms_setup *setup = pack->setup;
+    bms_shared *shared = pack->shared;
+    double scale_factor = shared->as_new[BMS_CAPACITY] / learnt->as_new.capacity;
+    for (int index = 0; index < block_count(setup); index++)
+        bms_block_forget(setup, &pack->blocks[index], cells_in_block(setup, index));
+    put_cells(pack, learnt, cells);
+    if (on_plateau(setup) && shared->plateau.count.scale > 0.0) {
+        bms_plateau_restate(pack, soc_shift, scale_factor, old_file_ah / setup->model.fresh.capacity_ah);
+    } else if (on_plateau(setup)) { /* the old curve was sloped */
+        bms_plateau_reset(pack);
+        put_plateau(pack, learnt, cells);
+    } else {
+        memset(&shared->plateau, 0, sizeof shared->plateau);
+    }
+    if (pack->side_reaction)
+        bms_side_reaction_reset(pack, NAN);
+    publish(pack);
 }

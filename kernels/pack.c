@@ -2,6 +2,8 @@
  */
 #include "safety/safety.h"
 
+#include <stddef.h>
+
 #define REFRESH_S 60.0
 #define LONGEST_GAP_S 3e8 /* a clock that leapt further would lose its resolution */
 #define UNKNOWN_TIME_OFF_S SECONDS_PER_DAY
@@ -21,29 +23,40 @@ static void believe(bms_pack *pack, double soc, double error)
         bms_plateau_place(pack, BMS_COUNT_SOC, soc, square(error));
 }
 
+void bms_block_forget(const bms_setup *setup, bms_block *block, int count)
+{
+    bms_tick tick = tick_of(setup);
+    memset(block, 0, offsetof(bms_block, imbalance));
+    block->pace.pending = (bms_span){0};
+    block->electrode_charge_ah = block->electrode_charge_variance_ah2 = 0.0;
+    for (int cell = 0; cell < count; cell++) {
+        bms_spkf_reset(&block->soc, cell, &tick, setup->tuning.capacity_error);
+        bms_spkf_reset(&block->electrodes, cell, &tick, setup->tuning.unknown_wear);
+        bms_awtls_reset(&block->negative[cell], setup->tuning.unknown_wear);
+        bms_awtls_reset(&block->positive[cell], setup->tuning.unknown_wear);
+        bms_lithium_reset(&block->lithium, cell, setup->tuning.unknown_wear);
+        bms_resistance_reset(&block->resistance, cell, &setup->tuning);
+        bms_event_reset(&block->event[cell]);
+        bms_condition_bank_reset(&block->condition_bank, cell, &setup->conditions);
+        block->belief_variance[cell] = 1.0;
+    }
+}
+
 void bms_pack_reset(bms_pack *pack, double soc)
 {
     const bms_setup *setup = pack->setup;
-    bms_tick tick = tick_of(setup);
     memset(pack->shared, 0, sizeof *pack->shared);
     pack->shared->inside_c = pack->shared->detector.hottest_c = pack->shared->detector.coldest_c = REFERENCE_C;
     pack->shared->unsettled = 1.0;
+    for (int measure = 0; measure < BMS_MEASURES; measure++)
+        pack->shared->as_new[measure] = 1.0;
     bms_detectors_reset(pack);
     for (int index = 0; index < block_count(setup); index++) {
         bms_block *block = &pack->blocks[index];
         memset(block, 0, sizeof *block);
-        for (int cell = 0; cell < cells_in_block(setup, index); cell++) {
-            bms_spkf_reset(&block->soc, cell, &tick, setup->tuning.capacity_error);
-            bms_spkf_reset(&block->electrodes, cell, &tick, setup->tuning.unknown_wear);
-            bms_awtls_reset(&block->negative[cell], setup->tuning.unknown_wear);
-            bms_awtls_reset(&block->positive[cell], setup->tuning.unknown_wear);
-            bms_lithium_reset(&block->lithium, cell, setup->tuning.unknown_wear);
-            bms_resistance_reset(&block->resistance, cell, &setup->tuning);
-            bms_event_reset(&block->event[cell]);
-            bms_condition_bank_reset(&block->condition_bank, cell, &setup->conditions);
+        bms_block_forget(setup, block, cells_in_block(setup, index));
+        for (int cell = 0; cell < cells_in_block(setup, index); cell++)
             block->temperature_c[cell] = REFERENCE_C;
-            block->belief_variance[cell] = 1.0;
-        }
     }
     if (on_plateau(setup))
         bms_plateau_reset(pack);
@@ -84,6 +97,7 @@ static void allow_for_time_off(bms_pack *pack, double soc_error)
 
 void bms_pack_wake(bms_pack *pack)
 {
+    bms_health_pause(pack);
     allow_for_time_off(pack, pack->setup->tuning.off_soc_error);
     if (pack->side_reaction)
         bms_side_reaction_interrupt(pack, UNKNOWN_TIME_OFF_S);

@@ -68,6 +68,8 @@ typedef struct {
     double settled;                                     /* 1 once the first start has found the SOC */
     double row_progress, row_v;                         /* towards the window's next row */
     double life_cycles, life_cycles_lo, life_cycles_hi; /* set by the caller */
+    double as_new[BMS_MEASURES]; /* what a cell had when new, over the cell file's: the reference of published health */
+    double paused_v;             /* the mean cell without its drop before a restart, until it is heard again; or 0 */
 } bms_shared;
 
 /* The published health of one block, with its 95 % bounds. */
@@ -87,9 +89,9 @@ typedef struct {
     bms_event event[BMS_LANES];
     bms_condition_bank condition_bank;
     bms_interval interval;
-    bms_imbalance imbalance[BMS_LANES];
-    bms_lanes count_variance; /* of each SOC, on a plateau */
-    bms_lanes published_soc;  /* when the estimators last ran */
+    bms_imbalance imbalance[BMS_LANES]; /* the members above this one are the filters that a new cell file resets */
+    bms_lanes count_variance;           /* of each SOC, on a plateau */
+    bms_lanes published_soc;            /* when the estimators last ran */
     bms_believed_cells believed;
     bms_health health;
     bms_pace pace;

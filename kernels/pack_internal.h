@@ -48,7 +48,13 @@ enum { BMS_BLOCK_RAN = 1, BMS_BLOCK_HEARD = 2 };
 /* Takes one block's trusted voltages, and runs its estimators if they are due. Returns the flags above. */
 int bms_block_step(bms_pack *pack, int index, const bms_tick *tick, const double *voltages_v, const double *currents_a);
 
+/* Resets the filters of a block's first `count` cells, and keeps their readings. */
+void bms_block_forget(const bms_setup *setup, bms_block *block, int count);
+
 void bms_plateau_reset(bms_pack *pack);
+
+/* Goes on counting under another cell file, and forgets the errors of the old one's curve. */
+void bms_plateau_restate(bms_pack *pack, double soc_shift, double scale_factor, double c_rate_factor);
 
 /* Gives one of BMS_COUNT_STATES a value, under every hypothesis. */
 void bms_plateau_place(bms_pack *pack, int state, double value, double variance);
@@ -66,6 +72,9 @@ void bms_health_reset(bms_pack *pack, int index);
 
 /* Adds a row to the window and to the events when one is due. `heard` is whether this tick had a reading. */
 void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, int heard);
+
+/* Before a restart's interruption: the window stays open, if the next voltages show that no charge has moved. */
+void bms_health_pause(bms_pack *pack);
 
 /* Ends the window and the events, because charge has gone uncounted. */
 void bms_health_interrupt(bms_pack *pack);

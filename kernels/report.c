@@ -13,12 +13,13 @@
 enum { HEALTHY, AGED, OVER_DISCHARGED, OVER_CHARGED, NAMED_CONDITIONS };
 
 BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_block *restrict block, int count,
-                                        double ambiguity, bms_cell_estimates *restrict out)
+                                        const bms_shared *restrict shared, bms_cell_estimates *restrict out)
 {
     const bms_tuning *tuning = &setup->tuning;
     const bms_spkf *filter = soc_filter(setup, block);
     const bms_lanes *probability = (const bms_lanes *)block->condition_bank.probability;
     const bms_health *health = &block->health;
+    const double *as_new = shared->as_new, ambiguity = shared->ambiguity;
     bms_charge charge;
     int counts = on_plateau(setup);
     bms_spkf_charge(filter, count, &setup->model, &charge);
@@ -30,14 +31,14 @@ BMS_VECTORISED static void report_block(const bms_setup *restrict setup, bms_blo
         double variance = counts ? block->count_variance[cell]
                                  : larger(charge.soc_variance[cell], square(ambiguity)) + belief_variance;
         block->soc_margin[cell] = Z_95 * sqrt(variance + square(floor));
-        out->soh[cell] = health->value[BMS_CAPACITY][cell];
-        out->soh_lo[cell] = health->low[BMS_CAPACITY][cell];
-        out->soh_hi[cell] = health->high[BMS_CAPACITY][cell];
-        out->capacity_ah[cell] = out->soh[cell] * setup->model.fresh.capacity_ah;
+        out->soh[cell] = health->value[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+        out->soh_lo[cell] = health->low[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+        out->soh_hi[cell] = health->high[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+        out->capacity_ah[cell] = health->value[BMS_CAPACITY][cell] * setup->model.fresh.capacity_ah;
         block->soc_per_ah[cell] = 1.0 / out->capacity_ah[cell];
-        out->lli[cell] = 1.0 - health->value[BMS_LITHIUM][cell];
-        out->lam_n[cell] = 1.0 - health->value[BMS_NEGATIVE][cell];
-        out->lam_p[cell] = 1.0 - health->value[BMS_POSITIVE][cell];
+        out->lli[cell] = 1.0 - health->value[BMS_LITHIUM][cell] / as_new[BMS_LITHIUM];
+        out->lam_n[cell] = 1.0 - health->value[BMS_NEGATIVE][cell] / as_new[BMS_NEGATIVE];
+        out->lam_p[cell] = 1.0 - health->value[BMS_POSITIVE][cell] / as_new[BMS_POSITIVE];
         out->resistance_ohm[cell] = tuning->ohmic_ohm * (1.0 + block->resistance.added[cell]);
         out->p_healthy[cell] = probability[HEALTHY][cell];
         out->p_aged[cell] = probability[AGED][cell];
@@ -69,34 +70,35 @@ static void report_weakest(bms_pack *pack, int weakest)
     bms_estimate *estimate = pack->estimate;
     int cell = weakest % BMS_LANES;
     const bms_health *health = &block->health;
+    const double *as_new = pack->shared->as_new;
     estimate->weakest_cell = weakest + 1;
-    estimate->soh = health->value[BMS_CAPACITY][cell];
-    estimate->soh_lo = health->low[BMS_CAPACITY][cell];
-    estimate->soh_hi = health->high[BMS_CAPACITY][cell];
-    estimate->capacity_ah = estimate->soh * fresh->capacity_ah;
-    estimate->lli = 1.0 - health->value[BMS_LITHIUM][cell];
-    estimate->lli_lo = 1.0 - health->high[BMS_LITHIUM][cell];
-    estimate->lli_hi = 1.0 - health->low[BMS_LITHIUM][cell];
-    estimate->lam_n = 1.0 - health->value[BMS_NEGATIVE][cell];
-    estimate->lam_n_lo = 1.0 - health->high[BMS_NEGATIVE][cell];
-    estimate->lam_n_hi = 1.0 - health->low[BMS_NEGATIVE][cell];
-    estimate->lam_p = 1.0 - health->value[BMS_POSITIVE][cell];
-    estimate->lam_p_lo = 1.0 - health->high[BMS_POSITIVE][cell];
-    estimate->lam_p_hi = 1.0 - health->low[BMS_POSITIVE][cell];
+    estimate->soh = health->value[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+    estimate->soh_lo = health->low[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+    estimate->soh_hi = health->high[BMS_CAPACITY][cell] / as_new[BMS_CAPACITY];
+    estimate->capacity_ah = health->value[BMS_CAPACITY][cell] * fresh->capacity_ah;
+    estimate->lli = 1.0 - health->value[BMS_LITHIUM][cell] / as_new[BMS_LITHIUM];
+    estimate->lli_lo = 1.0 - health->high[BMS_LITHIUM][cell] / as_new[BMS_LITHIUM];
+    estimate->lli_hi = 1.0 - health->low[BMS_LITHIUM][cell] / as_new[BMS_LITHIUM];
+    estimate->lam_n = 1.0 - health->value[BMS_NEGATIVE][cell] / as_new[BMS_NEGATIVE];
+    estimate->lam_n_lo = 1.0 - health->high[BMS_NEGATIVE][cell] / as_new[BMS_NEGATIVE];
+    estimate->lam_n_hi = 1.0 - health->low[BMS_NEGATIVE][cell] / as_new[BMS_NEGATIVE];
+    estimate->lam_p = 1.0 - health->value[BMS_POSITIVE][cell] / as_new[BMS_POSITIVE];
+    estimate->lam_p_lo = 1.0 - health->high[BMS_POSITIVE][cell] / as_new[BMS_POSITIVE];
+    estimate->lam_p_hi = 1.0 - health->low[BMS_POSITIVE][cell] / as_new[BMS_POSITIVE];
     estimate->theta_n = clamp(filter->state[BMS_THETA_N][cell], 0.0, 1.0);
     estimate->theta_p = clamp(filter->state[BMS_THETA_P][cell], 0.0, 1.0);
 
     const bms_event *event = &block->event[cell];
-    estimate->soh_window_fit = health->fitted_capacity[cell];
-    estimate->soh_electrodes = health->electrode_capacity[cell];
-    estimate->soh_lithium_ekf = health->lithium_capacity[cell];
-    estimate->soh_event_fit = event->capacity;
+    estimate->soh_window_fit = health->fitted_capacity[cell] / as_new[BMS_CAPACITY];
+    estimate->soh_electrodes = health->electrode_capacity[cell] / as_new[BMS_CAPACITY];
+    estimate->soh_lithium_ekf = health->lithium_capacity[cell] / as_new[BMS_CAPACITY];
+    estimate->soh_event_fit = event->capacity / as_new[BMS_CAPACITY];
     estimate->soh_event_fit_normalised = event->accepted > 0.0 ? event->capacity / event->first_capacity : 1.0;
-    estimate->lli_electrodes = 1.0 - health->electrode_lithium[cell];
-    estimate->lam_n_electrodes = 1.0 - block->negative[cell].slope;
-    estimate->lam_p_electrodes = 1.0 - block->positive[cell].slope;
+    estimate->lli_electrodes = 1.0 - health->electrode_lithium[cell] / as_new[BMS_LITHIUM];
+    estimate->lam_n_electrodes = 1.0 - block->negative[cell].slope / as_new[BMS_NEGATIVE];
+    estimate->lam_p_electrodes = 1.0 - block->positive[cell].slope / as_new[BMS_POSITIVE];
     estimate->electrode_misfit = larger(block->negative[cell].misfit, block->positive[cell].misfit);
-    estimate->lli_lithium_ekf = 1.0 - block->lithium.state[BMS_LITHIUM_AMOUNT][cell];
+    estimate->lli_lithium_ekf = 1.0 - block->lithium.state[BMS_LITHIUM_AMOUNT][cell] / as_new[BMS_LITHIUM];
     estimate->lli_least_error = block->lithium.least_error[cell];
 }
 
@@ -130,7 +132,7 @@ void bms_report_estimates(bms_pack *pack)
         bms_cell_estimates *out = &pack->cell_estimates[index];
         const double *innovations_v = soc_filter(setup, block)->innovation_v;
         int count = cells_in_block(setup, index);
-        report_block(setup, block, count, pack->shared->ambiguity, out);
+        report_block(setup, block, count, pack->shared, out);
         for (int cell = 0; cell < count; cell++) {
             resistance_ohm += out->resistance_ohm[cell];
             event_added += block->event[cell].added;

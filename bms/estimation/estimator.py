@@ -223,13 +223,15 @@ class Estimator:
             "latched": [event.as_dict() for event in self.faults.active() if event.latches],
             "restricting": [event.as_dict() for event in self.faults.active() if event.restricts and not event.latches],
             "thermometers_c": self.faults.thermometers_c(),
-            "cache": cache.dump(self._memory(), self._fingerprint),
+            "cache": cache.dump(self._memory(), self._fingerprint)
+            | {"layout": self._layout, "window": self.health.open_window()},
         }
 
     def restore(self, stored: dict[str, Any], *, resume: bool = False) -> bool:
         """Takes up a snapshot. Unless it is to `resume` at once, the next voltages must confirm its SOC.
 
         Returns whether the working memory came back exactly. If not, it has been rebuilt from what was learnt.
+        On resuming under another cell, only the filters are: faults, limits and the SOC shown go on as they were.
         """
         version = snapshot.checked(stored, snapshot.Outline).version
         if version > snapshot.VERSION:
@@ -242,19 +244,36 @@ class Estimator:
         try:
             cache.load(stored.get("cache"), self._memory(), self._fingerprint)
         except cache.MisfitError as cause:
-            known, exact = carry_over.carried_over(known, self.cell, self._count), False
-            effect = "; the results are no longer bit-exact" if resume else ""
-            log.warning("the filters' saved memory %s, so it is rebuilt from what was learnt%s", cause, effect)
-            lib.bms_pack_reset(self._pack, math.nan)
-            self.faults.latch(latched)
-            self.faults.expect_thermometers(known.thermometers_c)
-            learnt.put(self._pack, known)
+            before, exact = known, False
+            known = carry_over.carried_over(before, self.cell, self._count, running=resume)
+            if resume and carry_over.same_rating(before, self.cell) and self._takes_over(stored.get("cache")):
+                learnt.resume(self._pack, before, known)
+            else:
+                effect = "; the results are no longer bit-exact" if resume else ""
+                log.warning("the filters' saved memory %s, so it is rebuilt from what was learnt%s", cause, effect)
+                lib.bms_pack_reset(self._pack, math.nan)
+                self.faults.latch(latched)
+                self.faults.expect_thermometers(known.thermometers_c)
+                learnt.put(self._pack, known)
             self.health.rebuild(known.cells)
         self.charging = known.charging
-        self.health.restored(known.history)
+        self.health.restored(known.history, stored["cache"].get("window") if exact else None)
         if not resume:
             lib.bms_pack_wake(self._pack)
         return exact
+
+    def _takes_over(self, stored_cache: object) -> bool:
+        """Loads the memory of an estimator that differed only in its cell or tuning."""
+        try:
+            cache.load(stored_cache, self._memory(), self._layout, "layout")
+        except cache.MisfitError:
+            return False
+        return True
+
+    @functools.cached_property
+    def _layout(self) -> str:
+        names = "method", "interval", "cells", "cells_per_reading"
+        return cache.fingerprint(self._memory(), {name: self._setup.array[name] for name in names})
 
     def _attend(self) -> None:
         self.faults.collect()

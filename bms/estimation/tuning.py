@@ -97,6 +97,7 @@ CONSTANTS: dict[str, Any] = {
     "least_rows": 12,  # fewer are not worth a fit
     "largest_uncounted": 0.005,  # of the capacity; more charge that may have moved unmeasured ends the window
     "uncounted_soc": 0.2,  # so does a larger correction of the SOC
+    "restart_window_soc": 0.01,  # and a restart over which the voltage has moved by more than this much SOC
     "eager_ends_soc": (0.1, 0.93),  # outside this range a newly met pack is fitted sooner:
     "eager_share": 0.15,  # after this share of the usual throughput,
     "eager_knee_share": 0.02,  # or after this share

@@ -14,6 +14,8 @@ from bms.constants import Z_95
 from bms.estimation.health import background, history
 from bms.estimation.health.combine import Gaussian, credence, intersect, legibility, widened
 from bms.estimation.health.window_fit import AMOUNTS, WEAR_COVARIANCE, Memory, Window, fit_window
+from bms.estimation.state import open_window
+from bms.estimation.state.cache import MisfitError
 from bms.estimation.state.snapshot import LearntCell, Point
 from bms.native import Floats, Structs, ffi, lib
 
@@ -45,8 +47,8 @@ class HealthMonitor:
         self._window = Structs("bms_window")
         pack.window = self._window.c
         self._renew_readings()
-        self._memory = self._latest = Memory.blank(self._cells)  # without the open window, and with it
-        self._remembered_at = self._latest_at = np.zeros(2)  # the pack's running time and throughput, for each
+        self._memory = Memory.blank(self._cells)  # of the closed windows, but for `lasting`, which is the last fit's
+        self._remembered_at = np.zeros(2)  # the pack's running time and throughput then
         self.history = np.empty((0, len(history.FIELDS)))
         self.deferred = False
         self._job: Future[_Outcome | None] | None = None
@@ -91,7 +93,7 @@ class HealthMonitor:
         fit = functools.partial(
             self._try_fit,
             Window(rows, readings, theta_p, np.sqrt(np.maximum(variance, 0.0))),
-            self._memory._replace(lasting=self._latest.lasting),
+            self._memory,
             (throughput / 2, elapsed_s / YEAR_S),
             [Gaussian(amounts.array["mean"], amounts.array["covariance"]) for amounts in online],
             closed,
@@ -108,9 +110,13 @@ class HealthMonitor:
             self._adopt(job.result())
 
     def arrays(self) -> dict[str, Floats]:
-        """What lasts. The open window does not, but what its last fit found does."""
-        named = self._latest._asdict() | {"remembered_at": self._latest_at}
+        """What the closed windows have shown."""
+        named = self._memory._asdict() | {"remembered_at": self._remembered_at}
         return {f"health.{name}": array for name, array in named.items()}
+
+    def open_window(self) -> dict[str, Any]:
+        """Ready for JSON, and for `restored`."""
+        return open_window.dump(self._window.array, self._readings.array)
 
     def rebuild(self, cells: Sequence[LearntCell]) -> None:
         """Fills `arrays` with a memory that leads the next fit to these amounts, as firmly as their bounds allow."""
@@ -122,13 +128,19 @@ class HealthMonitor:
         # The fit's prior pulls towards a fresh cell, and the stored amounts have been through that once.
         memory.pull[:, AMOUNTS] = weight * value + (value - 1.0) @ np.linalg.inv(WEAR_COVARIANCE)
         memory.lasting[:, AMOUNTS] = value
-        self._latest, self._latest_at = memory, np.array([self._pack.shared.time_s, self._pack.shared.throughput])
+        self._memory = memory
+        self._remembered_at = np.array([self._pack.shared.time_s, self._pack.shared.throughput])
 
-    def restored(self, points: Sequence[Point]) -> None:
+    def restored(self, points: Sequence[Point], window: object = None) -> None:
         """After new values have been written into `arrays`."""
         self.history = np.array(list(map(astuple, points))).reshape(-1, len(history.FIELDS))
-        self._memory, self._remembered_at = self._latest, self._latest_at
         self.start()
+        try:
+            if window is not None:
+                open_window.load(window, self._window.array, self._readings.array)
+        except MisfitError as cause:
+            log.warning("the saved health window %s, so a new one begins", cause)
+            self.start()
 
     def _renew_readings(self) -> None:
         self._readings = Structs("bms_window_reading", lib.BMS_WINDOW_ROWS * self._cells)
@@ -175,9 +187,10 @@ class HealthMonitor:
             return
         shared, estimate = self._pack.shared, self._pack.estimate
         lib.bms_pack_adopt(self._pack, outcome.findings.c, ffi.from_buffer("bms_window_row[]", outcome.last_row))
-        self._latest, self._latest_at = outcome.memory, np.array([shared.time_s, shared.throughput])
         if outcome.closed:
-            self._memory, self._remembered_at = self._latest, self._latest_at
+            self._memory, self._remembered_at = outcome.memory, np.array([shared.time_s, shared.throughput])
+        else:
+            self._memory = self._memory._replace(lasting=outcome.memory.lasting)
         # A pack that is often switched off may never close a window.
         if outcome.closed or estimate.cycles - self.history[:, 0].max(initial=0.0) >= CYCLES_BETWEEN_POINTS:
             derived = {"running_days": shared.time_s / 86400, "soh_error": (estimate.soh_hi - estimate.soh_lo) / 3.92}

@@ -13,7 +13,7 @@ from bms.native import Floats
 from bms.safety.faults import FAULTS
 
 # Raise it when a change of code gives the same memory another meaning, or the same ticks other results.
-REVISION = 1
+REVISION = 2
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -44,9 +44,9 @@ def dump(memory: Arrays, stamp: str) -> dict[str, str]:
     return {"fingerprint": stamp, "memory": base64.b64encode(zlib.compress(_joined(memory).tobytes(), 1)).decode()}
 
 
-def load(stored: object, memory: Arrays, stamp: str) -> None:
-    """Writes all of `memory`, or else none of it."""
-    if not isinstance(stored, dict) or stored.get("fingerprint") != stamp:
+def load(stored: object, memory: Arrays, stamp: str, key: str = "fingerprint") -> None:
+    """Writes all of `memory`, or else none of it. The stamp must be the one under `key`."""
+    if not isinstance(stored, dict) or stored.get(key) != stamp:
         raise MisfitError("is of another release, cell or tuning")
     ends = np.cumsum([array.size for array in memory.values()])
     try:

@@ -1,6 +1,7 @@
 """Passes what is learnt between the schema and the kernels. Fields pair off by name, and None is NaN."""
 
 import math
+from statistics import median
 from typing import Any
 
 import msgspec
@@ -17,10 +18,22 @@ def take(pack: Any) -> dict[str, Any]:
 
 def put(pack: Any, learnt: Learnt) -> None:
     """Into a pack that has just been reset."""
-    whole, cells = Structs("bms_learnt"), Structs("bms_learnt_cell", pack.setup.cells)
+    whole, cells = _structs(learnt)
+    lib.bms_learnt_put(pack, whole.c, cells.c)
+
+
+def resume(pack: Any, before: Learnt, after: Learnt) -> None:
+    """Into a pack whose memory is as another cell file left it. `after` is `before`, restated for the present one."""
+    whole, cells = _structs(after)
+    shifts = [(new.soc or 0.0) - (old.soc or 0.0) for old, new in zip(before.cells, after.cells, strict=True)]
+    lib.bms_learnt_resume(pack, whole.c, cells.c, before.fresh_ah, median(shifts))
+
+
+def _structs(learnt: Learnt) -> tuple[Structs, Structs]:
+    whole, cells = Structs("bms_learnt"), Structs("bms_learnt_cell", len(learnt.cells))
     for record, struct in zip([*whole.array, *cells.array], [learnt, *learnt.cells], strict=True):
         _fill(record, struct)
-    lib.bms_learnt_put(pack, whole.c, cells.c)
+    return whole, cells
 
 
 def _plain(record: Any) -> dict[str, Any]:

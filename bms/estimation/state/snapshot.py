@@ -24,6 +24,7 @@ Number = Annotated[float, Meta(ge=-1e31, le=1e31)]
 Amount = Annotated[float, Meta(ge=0, le=1e15)]
 Size = Annotated[float, Meta(ge=1e-12, le=1e15)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
+Share = Annotated[float, Meta(ge=1e-3, le=1e3)]
 Volts = Annotated[float, Meta(ge=0.5, le=5)]
 Celsius = Annotated[float, Meta(ge=-50, le=1000)]
 _Kind = TypeVar("_Kind")
@@ -70,6 +71,15 @@ class LearntCell(msgspec.Struct, frozen=True, kw_only=True):
             raise ValueError("an amount is far above the cell file's")
 
 
+class AsNew(msgspec.Struct, frozen=True):
+    """What a cell had when new, over the cell file's. Health is a share of these, so no new file can hide wear."""
+
+    negative: Share = 1.0
+    positive: Share = 1.0
+    lithium: Share = 1.0
+    capacity: Share = 1.0
+
+
 class Point(msgspec.Struct, frozen=True):
     """The weakest cell's health at one time in its life."""
 
@@ -102,7 +112,8 @@ class Learnt(msgspec.Struct, frozen=True, kw_only=True):
     series: int
     chemistry: str
     rated_ah: Size
-    fresh_ah: Size  # the cell file's capacity, which is an SOH of 1
+    fresh_ah: Size  # the cell file's capacity
+    as_new: AsNew = AsNew()
     window_v: tuple[Volts, Volts] | None = None  # at rest at an SOC of 0 and of 1
 
     cycles: Amount

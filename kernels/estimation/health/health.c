@@ -116,7 +116,8 @@ void bms_health_refresh(bms_pack *pack, int index)
     } else if (setup->method == BMS_EVENT_FIT) {
         const bms_event *event = &block->event[cell];
         for (int measure = 0; measure < BMS_AMOUNTS; measure++)
-            set_measure(setup, health, cell, measure, 1.0, setup->tuning.unknown_wear + fabs(1.0 - event->capacity));
+            set_measure(setup, health, cell, measure, pack->shared->as_new[measure],
+                        setup->tuning.unknown_wear + fabs(1.0 - event->capacity));
         set_measure(setup, health, cell, BMS_CAPACITY, event->capacity, event->error);
     } else {
         const double values[BMS_MEASURES] = {
@@ -216,12 +217,39 @@ void bms_pack_adopt(bms_pack *pack, const bms_finding *findings, const bms_windo
     bms_pack_report(pack);
 }
 
+static double mean_unloaded_v(const bms_pack *pack)
+{
+    const bms_tuning *tuning = &pack->setup->tuning;
+    double sum_v = 0.0;
+    for (int index = 0; index < pack->setup->cells; index++) {
+        const bms_block *block = &pack->blocks[index / BMS_LANES];
+        int cell = index % BMS_LANES;
+        sum_v += block->last_v[cell] + block->last_a[cell] * tuning->ohmic_ohm * (1.0 + block->resistance.added[cell]);
+    }
+    return sum_v / pack->setup->cells;
+}
+
+void bms_health_pause(bms_pack *pack)
+{
+    if (pack->window && pack->window->row_count > 0 && pack->shared->paused_v == 0.0)
+        pack->shared->paused_v = mean_unloaded_v(pack);
+}
+
+static void end_pause(bms_pack *pack)
+{
+    const bms_tuning *tuning = &pack->setup->tuning;
+    double moved_v = fabs(mean_unloaded_v(pack) - pack->shared->paused_v);
+    pack->shared->paused_v = 0.0;
+    if (!(moved_v <= tuning->restart_window_soc * over_soc(tuning->ocv_slope_v, pack->estimate->soc)))
+        bms_health_interrupt(pack);
+}
+
 void bms_health_interrupt(bms_pack *pack)
 {
     for (int cell = 0; cell < pack->setup->cells; cell++)
         bms_event_close(&pack->blocks[cell / BMS_LANES].event[cell % BMS_LANES], &pack->setup->model);
     pack->shared->unsettled = 1.0;
-    bms_window *window = pack->window;
+    bms_window *window = pack->shared->paused_v == 0.0 ? pack->window : NULL;
     if (window && window->row_count >= pack->setup->tuning.least_rows)
         window->due = window->closed = 1;
     else if (window)
@@ -244,7 +272,9 @@ void bms_health_collect(bms_pack *pack, const bms_tick *tick, double current_a, 
     bms_shared *shared = pack->shared;
     const bms_tuning *tuning = &setup->tuning;
     bms_window *window = pack->window;
-    int collecting = window && !window->closed && setup->method == BMS_DEFAULT;
+    if (shared->paused_v != 0.0 && pack->estimate->ready > 0.0)
+        end_pause(pack);
+    int collecting = window && shared->paused_v == 0.0 && !window->closed && setup->method == BMS_DEFAULT;
     shared->row_progress += fabs(tick->span.charge_ah) / (tuning->row_charge * setup->model.fresh.capacity_ah) +
                             tick->span.dt_s / tuning->row_s;
     if (collecting)

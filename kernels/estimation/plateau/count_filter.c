@@ -35,13 +35,28 @@ void bms_count_reset(bms_count_filter *filter, const bms_plateau_tuning *tuning,
     bms_count_place(filter, BMS_COUNT_DRAIN, 0.0, square(tuning->drain_share * tuning->offset_c[sensor]));
 }
 
+static void multiply(bms_count_filter *filter, int state, double factor)
+{
+    filter->state[state] *= factor;
+    for (int other = 0; other < STATES; other++)
+        COVARIANCE(filter, state, other) *= factor;
+    COVARIANCE(filter, state, state) *= factor;
+}
+
+void bms_count_restate(bms_count_filter *filter, double soc_shift, double scale_factor, double c_rate_factor)
+{
+    filter->state[SOC] += soc_shift;
+    multiply(filter, BMS_COUNT_SCALE, scale_factor);
+    multiply(filter, BMS_COUNT_OFFSET, c_rate_factor);
+    multiply(filter, BMS_COUNT_DRAIN, c_rate_factor);
+    for (int state = BMS_CURVE_BRANCH; state < STATES; state++)
+        bms_count_place(filter, state, 0.0, 1.0);
+}
+
 /* A first-order Gauss-Markov step, for a state whose standard deviation settles at `error`. */
 static void decay(bms_count_filter *filter, int state, double kept, double error)
 {
-    filter->state[state] *= kept;
-    for (int other = 0; other < STATES; other++)
-        COVARIANCE(filter, state, other) *= kept;
-    COVARIANCE(filter, state, state) *= kept;
+    multiply(filter, state, kept);
     COVARIANCE(filter, state, state) += (1.0 - square(kept)) * square(error);
 }
 

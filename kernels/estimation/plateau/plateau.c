@@ -274,6 +274,22 @@ void bms_plateau_place(bms_pack *pack, int state, double value, double variance)
     tell_cells(pack);
 }
 
+void bms_plateau_restate(bms_pack *pack, double soc_shift, double scale_factor, double c_rate_factor)
+{
+    bms_plateau *plateau = &pack->shared->plateau;
+    bms_hypotheses *hypotheses = &plateau->hypotheses;
+    for (int index = 0; index < BMS_TRACKERS; index++)
+        bms_count_restate(&hypotheses->trackers[index], soc_shift, scale_factor, c_rate_factor);
+    for (int index = 0; hypotheses->lost > 0.0 && index < BMS_SEARCHERS; index++)
+        bms_count_restate(&hypotheses->searchers[index], soc_shift, scale_factor, c_rate_factor);
+    catch_up(pack);
+    restart_average(pack); /* its drops were those of the old file */
+    plateau->count = bms_hypotheses_count(hypotheses);
+    if (plateau->knee.filling_s > 0.0)
+        preview_full_charge(pack);
+    tell_cells(pack);
+}
+
 void bms_plateau_interrupt(bms_pack *pack, double soc_error)
 {
     bms_plateau *plateau = &pack->shared->plateau;

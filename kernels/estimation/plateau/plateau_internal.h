@@ -27,6 +27,9 @@ void bms_count_restart(bms_count_filter *filter, double soc, double variance);
 /* Forgets how a state was correlated with the others. */
 void bms_count_place(bms_count_filter *filter, int state, double value, double variance);
 
+/* For another cell file: shifts the SOC, scales the calibration, and forgets the errors of the old curve. */
+void bms_count_restate(bms_count_filter *filter, double soc_shift, double scale_factor, double c_rate_factor);
+
 /* `offset_c` is the error that this hypothesis gives the sensor, and `zero_s` how long it read zero. */
 void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double offset_c, bms_span span, double zero_s);
 

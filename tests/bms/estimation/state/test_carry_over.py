@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from reference import builtin
 
 from bms import Estimator, InputError
+from bms.cell.load import load_cell
 from bms.cell.model import CellString
 from bms.estimation.side_reactions import Accuracy
 from bms.estimation.state import cache
@@ -108,11 +109,63 @@ def test_rebuilt_health_holds_through_shallow_use():
     assert soh == pytest.approx(first.estimate.soh, abs=0.01)
 
 
-def test_a_file_refitted_to_the_worn_cell_does_not_count_the_wear_twice():
+def test_a_file_refitted_to_the_worn_cell_neither_hides_the_wear_nor_counts_it_twice():
     first, again = used()[0], rebuilt(stored(), CELL.worn(WEAR["lli"], 0.0, 0.0))
     assert again.estimate.capacity_ah == pytest.approx(first.estimate.capacity_ah, rel=1e-4)
-    assert again.estimate.soh == pytest.approx(1.0, abs=0.015)
-    assert again.snapshot()["history"][-1]["soh"] == pytest.approx(1.0, abs=0.015)
+    assert again.snapshot()["cells"][0]["negative"]["value"] == pytest.approx(1.0, abs=0.02)
+    for estimator in (again, rebuilt(again.snapshot())):  # and back to the first file
+        assert kept(estimator) == pytest.approx(kept(first), abs=0.002)
+        assert estimator.snapshot()["history"] == stored()["history"]
+    shallow_a = np.tile(np.repeat([0.0, 1.0, -1.0], [1, 90, 90]), 8)
+    soh = again.run(*drive(CellString(CELL, used()[1].soc, **WEAR), 20.0, shallow_a).inputs)["soh"]
+    assert soh == pytest.approx(first.estimate.soh, abs=0.01)
+
+
+def test_a_corrected_rating_moves_the_reference():
+    first, again = used()[0], rebuilt(stored(), CELL.scaled(1.1))
+    assert again.estimate.capacity_ah == pytest.approx(first.estimate.capacity_ah, rel=1e-4)
+    assert again.estimate.soh == pytest.approx(first.estimate.soh / 1.1)
+    assert again.snapshot()["history"][-1]["soh"] == pytest.approx(stored()["history"][-1]["soh"] / 1.1)
+
+
+@pytest.mark.parametrize("name", ["lg-m50", "generic-lfp"])
+def test_a_cell_that_is_adopted_under_load_changes_nothing_that_is_shown(name, caplog):
+    cell = load_cell(name, 5.0)
+    string, old = CellString(cell, [0.99, 0.99], lli=0.1), Estimator(cell, 2, soc0=0.99)
+    old.run(*drive(string, 20.0, np.repeat([0.0, 1.5, -1.5, 1.5], [3, 450, 400, 150])).inputs)
+    new = Estimator(cell.worn(0.1, 0.0, 0.0), 2)
+    assert not new.restore(old.snapshot(), resume=True) and not caplog.records
+    names = (*KEPT, "soc_shown", "capacity_ah", "energy_in_wh", "charge_limit_a", "discharge_limit_a", "ready")
+    assert kept(new, names) == pytest.approx(kept(old, names), abs=0.002)
+    inputs = drive(string, 1.0, np.full(120, 1.5)).inputs
+    before, after = old.run(*inputs), new.run(*inputs)
+    for column, slack in {"soc_shown": 0.01, "soh": 0.005, "discharge_limit_a": 0.5, "fault_bits": 0}.items():
+        assert after[column] == pytest.approx(before[column], abs=slack), column
+
+
+def test_the_open_window_resumes_exactly():
+    first, string, again = Estimator(CELL, 2), CellString(CELL, [0.9, 0.9], **WEAR), Estimator(CELL, 2)
+    first.run(*drive(string, 20.0, pulses(120, 2.5, 2.0, hold=3)).inputs)
+    assert again.restore(json.loads(json.dumps(first.snapshot())), resume=True)
+    inputs = drive(string, 20.0, pulses(120, 2.5, 2.0, hold=3)).inputs
+    soh = first.run(*inputs)["soh_window_fit"]
+    assert np.ptp(soh) > 0 and np.array_equal(again.run(*inputs)["soh_window_fit"], soh)
+
+
+@pytest.mark.parametrize(("used_soc", "goes_on"), [(0.0, True), (0.05, False)])
+def test_the_open_window_goes_on_after_a_restart_unless_charge_has_moved(used_soc, goes_on):
+    again, rows = Estimator(CELL, 2), stored()["cache"]["window"]["row_count"]
+    assert again.restore(stored()) and rows > 20
+    again.step(1.0, 0.0, CellString(CELL, used()[1].soc - used_soc, **WEAR).voltages_v, 25.0)
+    assert (again.health.open_window()["row_count"] >= rows) == goes_on
+
+
+@pytest.mark.parametrize("harm", [{"row_count": 9999}, {"row_count": 3}, {"rows": "AAAA"}, {"throughput": "x"}])
+def test_a_damaged_window_costs_only_itself(harm, caplog):
+    snapshot, again = stored(), Estimator(CELL, 2)
+    snapshot["cache"]["window"] |= harm
+    assert again.restore(snapshot) and "health window is damaged" in caplog.text
+    assert again.health.open_window()["row_count"] == 0
 
 
 def test_a_pack_that_has_measured_nothing_believes_its_new_file():
@@ -121,6 +174,7 @@ def test_a_pack_that_has_measured_nothing_believes_its_new_file():
 
 def test_a_lower_voltage_limit_is_not_wear():
     before, after = used()[0].estimate, rebuilt(stored(), replace(CELL, v_max=4.1)).estimate
+    assert after.soh == pytest.approx(before.soh, abs=1e-4)
     assert after.lli == pytest.approx(before.lli, abs=1e-4)
     assert after.capacity_ah < 0.95 * before.capacity_ah
     assert after.cells.soc * after.cells.capacity_ah == pytest.approx(before.cells.soc * before.cells.capacity_ah, 1e-3)
