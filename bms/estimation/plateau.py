@@ -22,10 +22,10 @@ CONSTANTS: dict[str, Any] = {
     "least_odds": 1e-5,  # so that a sensor which goes bad later is still found out
     "drain_share": 0.15,  # of the offset's error, that flows unseen within a board's dead band
     "count_noise_per_root_cycle": 0.005,  # SOC; ripple, rounding and the balancer's losses
-    "fade_per_root_cycle": 0.001,  # of the capacity
+    "fade_per_root_cycle": 0.003,  # of the capacity; wear is a trend, so a walk must be wide to follow it
     "fade_per_root_day": 0.0005,  # likewise, for calendar ageing
     # The voltage's errors, beside those of the cell file.
-    "curve_drift_per_root_cycle": 0.05,  # of each lasting error
+    "curve_drift_per_root_cycle": 0.01,  # of each lasting error; a curve that drifts faster takes the blame for wear
     "loop_error": 0.3,  # of the hysteresis' height, lasting
     "branch_error": 0.15,  # of the same, passing
     "unsettled_branch_error": 0.5,  # and more after a start, until the pack has moved onto a branch
