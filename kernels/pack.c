@@ -71,6 +71,7 @@ void bms_pack_reset(bms_pack *pack, double soc)
 
 static void doubt_count(bms_pack *pack, double soc_error)
 {
+    pack->shared->misclosure.doubted_at_s = pack->shared->time_s;
     bms_health_interrupt(pack);
     if (on_plateau(pack->setup))
         bms_plateau_interrupt(pack, soc_error);
@@ -136,6 +137,7 @@ void bms_pack_set_soc(bms_pack *pack, double soc)
         }
     }
     shared->soc_shown = soc;
+    shared->misclosure = (bms_misclosure){.doubted_at_s = shared->time_s};
     bms_pack_report(pack);
     shared->correction_reason = BMS_SET_BY_OWNER;
     bms_report_correction(pack, &(bms_tick){0}, shared->showing == 0.0);
@@ -261,6 +263,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *given)
         bms_assume_branch(pack, pack->estimate->soc);
     shared->settled = shared->settled > 0.0 || shared->heard_s > setup->tuning.settling_s;
     bms_report_correction(pack, &tick, shared->settled == 0.0);
+    bms_follow_misclosure(pack, &tick);
     bms_show_soc(pack, &tick);
     bms_health_collect(pack, &tick, current_a, heard);
     if (pack->side_reaction) {

@@ -43,6 +43,13 @@ typedef struct {
     bms_side_reaction_setup side_reaction;
 } bms_setup;
 
+/* How far the voltage and the health fits have lately moved the charge that is missing from full, beyond the count. */
+typedef struct {
+    double missing_ah;    /* at the last tick */
+    double moved, margin; /* in SOC: the fading sum of those moves, and its fading peak */
+    double doubted_at_s;  /* when the count last had a known reason to be wrong */
+} bms_misclosure;
+
 /* The state that the cells share. */
 typedef struct {
     bms_history history;
@@ -52,6 +59,7 @@ typedef struct {
     bms_governor governor;
     bms_ride_through ride_through;
     bms_plateau plateau;
+    bms_misclosure misclosure;
     uint64_t faults, acting;              /* all that are active, and those of them that do more than warn */
     double time_s, charge_ah, throughput; /* running totals */
     double energy_in_wh, energy_out_wh;   /* likewise */

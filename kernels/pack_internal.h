@@ -97,6 +97,9 @@ void bms_report_safety(bms_pack *pack);
 /* While a first start is `settling`, the estimate's moves are no corrections. */
 void bms_report_correction(bms_pack *pack, const bms_tick *tick, int settling);
 
+/* Finds the least margin of the SOC that its recent corrections allow. */
+void bms_follow_misclosure(bms_pack *pack, const bms_tick *tick);
+
 /* Moves the SOC that people see towards the estimate, without a jump. */
 void bms_show_soc(bms_pack *pack, const bms_tick *tick);
 

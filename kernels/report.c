@@ -180,6 +180,7 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
      */
     bms_lanes left_ah[BOUNDS], room_ah[BOUNDS];
     int lanes = cells_in_block(setup, 0);
+    double least_margin = shared->misclosure.margin;
     double unheard_ah = shared->heard_s > 0.0 ? FAR_AH : 0.0;
     FOR_EACH_CELL(cell, lanes)
         FOR_RANGE(bound, 0, BOUNDS)
@@ -194,8 +195,9 @@ BMS_VECTORISED void bms_report_charge(bms_pack *pack)
             out->soc[cell] = clamp(block->published_soc[cell] - counted, 0.0, 1.0);
         }
         FOR_EACH_CELL(cell, count) {
-            out->soc_lo[cell] = larger(out->soc[cell] - block->soc_margin[cell], 0.0);
-            out->soc_hi[cell] = smaller(out->soc[cell] + block->soc_margin[cell], 1.0);
+            double margin = larger(block->soc_margin[cell], least_margin);
+            out->soc_lo[cell] = larger(out->soc[cell] - margin, 0.0);
+            out->soc_hi[cell] = smaller(out->soc[cell] + margin, 1.0);
         }
         FOR_EACH_CELL(cell, count) {
             const double soc[BOUNDS] = {out->soc_lo[cell], out->soc[cell], out->soc_hi[cell]};

@@ -37,8 +37,8 @@ typedef struct {
     double cold_below_c, heat_share;
     /* The health window. */
     double row_charge, row_s, row_v, row_ends_soc[2], row_most_gain, held_reading_s, held_reading_c, least_rows,
-        largest_uncounted, uncounted_soc, restart_window_soc, eager_ends_soc[2], eager_share, eager_knee_share,
-        eager_knee_v;
+        largest_uncounted, uncounted_soc, misclosure_throughput, restart_window_soc, eager_ends_soc[2], eager_share,
+        eager_knee_share, eager_knee_v;
     /* Published health. */
     double unknown_wear, least_health_error, lithium_lag_share, sudden_wear, surely_worn;
 

@@ -34,6 +34,7 @@ CONSTANTS: dict[str, Any] = {
     "bend_share": 2.2,  # of the variance that the sigma points' line misses, taken to last
     "misfit_inflation": 2.0,  # how far a misfit under load widens the open-circuit curve's error
     "soc_floor": 0.002,  # an error of SOC that no amount of data removes
+    "misclosure_throughput": 1.5,  # over which the bounds cover a correction, while most of a cycle tests it
     "ambiguity_per_s": 0.04 / DAY_S,  # how soon counting stops vouching for the SOC on a plateau
     "gate": 6.0,  # a reading further than this many errors from its prediction is refused
     # Process noise and gates of the sigma-point filter.
