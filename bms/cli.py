@@ -20,6 +20,7 @@ COMMANDS = (
     "report",
     "faults",
     "soc",
+    "cell",
     "simulate",
     "bound",
     "fit",

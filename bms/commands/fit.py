@@ -155,8 +155,8 @@ def _sort_inputs(args: argparse.Namespace) -> None:
         raise InputError(f"--seed: {args.seed} is negative; give 0 or more")
     if len(args.logs) > MAX_SEGMENTS:
         raise InputError(f"{len(args.logs)} logs are more than a fit takes; choose up to {MAX_SEGMENTS} that differ")
-    if args.logs and find_spec("scipy") is None:
-        raise InputError("fitting logs needs SciPy; run pip install 'bms-runtime[fit]'")
+    if (args.condition is not None or args.search == "evolution") and find_spec("scipy") is None:
+        raise InputError("--condition and --search evolution need SciPy; run pip install 'bms-runtime[fit]'")
 
 
 def _template(args: argparse.Namespace) -> Cell:
@@ -198,7 +198,7 @@ def _read_segments(args: argparse.Namespace, template: Cell) -> list[Segment]:
 
 
 def _fit(args: argparse.Namespace, template: Cell) -> tuple[Cell, list[str], "Fit"]:
-    from bms.fit.cell_fit import fit_cell  # These need SciPy, which a BPX file or a table does not.
+    from bms.fit.cell_fit import fit_cell
     from bms.fit.checks import check_fit
     from bms.fit.summary import describe_fit
 

@@ -20,6 +20,7 @@ from bms.commands.shared.table_flags import add_table_arguments
 from bms.estimation.estimator import Estimator
 from bms.outputs.results import Summary, describe_side_reactions, for_display, out_columns
 from bms.outputs.view import describe, describe_faults
+from bms.runtime.replay import learning_from
 from bms.storage.events import json_lines, timed
 from bms.storage.state import StateStore, held_store
 from hal.errors import InputError
@@ -118,7 +119,7 @@ def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | N
         if args.events:
             events_file = stack.enter_context(output_file(args.events))
             summary.on_event = lambda event: events_file.write(json_lines([event]))
-        for columns in job.blocks:
+        for columns in learning_from(job.blocks, job.estimator, job.learner) if job.learner else job.blocks:
             summary.add(columns)
             if writer:
                 writer.write(columns)
@@ -127,8 +128,13 @@ def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | N
         store.save(job.estimator.snapshot())
         if clearing:
             store.clear_request.take()
+        if job.learner:
+            job.learner.finish(job.estimator.estimate)
+            job.learner.close()
     report = summary.as_dict() | {"rejected": job.status.rejected, "history": job.estimator.snapshot()["history"]}
-    return json.dumps(report, indent=2) if args.json else _text(report, summary, job.estimator)
+    if args.json:
+        return json.dumps(report, indent=2)
+    return "\n".join([_text(report, summary, job.estimator), *(job.learner.words if job.learner else ())])
 
 
 def _text(report: dict[str, Any], summary: Summary, estimator: Estimator) -> str:

@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> int:
             survey.add(columns)
         check_usable(args.log, job, summary)
         rejected = [f"{job.status.rejected:,} readings or frames were rejected."] * bool(job.status.rejected)
-        file.write(log_page(survey, args.log.name, Path(pack.path).stem if pack else None, [*job.notes, *rejected]))
+        name, learning = Path(pack.path).stem if pack else None, job.learner.words if job.learner else ()
+        file.write(log_page(survey, args.log.name, name, [*job.notes, *rejected], learning))
     for each in findings(survey):
         print(f"{each.headline}. {each.detail}", file=sys.stderr if args.out in ("-", "/dev/stdout") else sys.stdout)
     return 0

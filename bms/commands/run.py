@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> int:
     if (args.record_budget or args.record_keep) and not rotates:
         raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
     pack = load_networked_pack(args)
+    pack.learning &= not args.no_learning
     output = pack.output
     output.can = args.can or output.can
     output.inverter = args.inverter or output.inverter
@@ -83,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
     consumers: list[Consumer] = []
     with StopSignals() as stack:
         runtime = stack.enter_context(Runtime(pack, args.state, live=live))
-        estimator = runtime.estimator
+        estimator, spec = runtime.estimator, runtime.starting_spec
         with waiting_for_devices(args.wait_for_devices):
             devices = open_devices(pack, clock, stack)
 

@@ -1,1 +1,1 @@
-"""Makes a cell file from logs. Needs SciPy, so nothing in the live loop imports it."""
+"""Makes a cell file from logs. Only the global searches and the fit of a condition need SciPy."""

@@ -16,7 +16,7 @@ from bms.fit.model_error import Trace, model_error
 from bms.fit.parameters import Parameters
 from bms.fit.problem import OFFSET, OWN_ERRORS, SIZE, START_SOC, Problem
 from bms.fit.search import GLOBAL_SEARCHES, descend
-from bms.fit.segments import Segment
+from bms.fit.segments import JUDGED_ROWS, Segment
 from bms.fit.thermal import fit_thermal
 from bms.native import Floats
 
@@ -37,29 +37,44 @@ class Fit:
     thermal_fitted: bool
 
 
-def fit_cell(template: Cell, segments: list[Segment], search: str = "least-squares", seed: int = 0) -> Fit:
+@dataclass(frozen=True)
+class Plan:
+    """How much work a fit may take, and what it must leave alone."""
+
+    jacobians: tuple[int, int, int] = (6, 8, 16)  # between one weighing of the readings and the next
+    rough_jacobians: int = 20
+    balance_jacobians: int = 4
+    judged_rows: int = JUDGED_ROWS
+    held: tuple[str, ...] = ()  # unknowns that keep the template's values
+    in_service: bool = False  # on one thread, and with the template's thermal values
+
+
+THOROUGH = Plan()
+
+
+def fit_cell(
+    template: Cell, segments: list[Segment], search: str = "least-squares", seed: int = 0, plan: Plan = THOROUGH
+) -> Fit:
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as workers:
-        problem = Problem(Parameters(template), segments, workers)
-        values = _rough_fit(problem)
-        identified = _identifiable(problem, values)
+        problem = Problem(Parameters(template), segments, None if plan.in_service else workers, plan.judged_rows)
+        values = _rough_fit(problem, plan, "size", "resistance", "coldness")
+        identified = _identifiable(problem, values, plan)
         if search in GLOBAL_SEARCHES:
             values = _search_globally(problem, values, identified, search, seed)
-        free = [*problem.parameters.indices(*identified), *range(problem.parameters.size, problem.size)]
-        values = _best_balance(problem, values) if unknown.CURVE in identified else values
+        free = [*_free(problem, plan, *identified), *range(problem.parameters.size, problem.size)]
+        if unknown.CURVE in identified and "negative.capacity" not in plan.held:
+            values = _best_balance(problem, values, plan)
         values[np.setdiff1d(np.arange(problem.size), free)] = 0.0
-        for jacobians in (6, 8, 16):
+        for stage, jacobians in enumerate(plan.jacobians):
             problem.reweigh(values)
             values = descend(problem, values, free, jacobians)
-            if jacobians == 8:
+            if stage == 1:
                 free = _without_small_offsets(problem, values, free)
 
-    cell = problem.cell(values)
-    traces = []
-    for index, segment in enumerate(segments):
-        voltage_v, soc = problem.simulate(cell, values, index)
-        traces.append(Trace(segment, voltage_v, soc, cell.ocv_v(soc) - voltage_v))
+    cell, traces = problem.cell(values), _traces(problem, values)
     own = np.array([problem.own_values(values, index) for index in range(len(segments))])
-    thermal = fit_thermal(cell.thermal, segments, [trace.drop_v * trace.segment.current_a for trace in traces])
+    heats_w = [trace.drop_v * trace.segment.current_a for trace in traces]
+    thermal = None if plan.in_service else fit_thermal(cell.thermal, segments, heats_w)
     cell = replace(cell, error=model_error(cell, traces, identified, own[:, SIZE]), thermal=thermal or cell.thermal)
     defaults = {group: test for group, test in unknown.TESTS.items() if group not in identified}
     offsets_a = (own[:, OFFSET] * cell.rated_ah).tolist()
@@ -68,11 +83,31 @@ def fit_cell(template: Cell, segments: list[Segment], search: str = "least-squar
     return Fit(anchored, traces, offsets_a, defaults, thermal is not None)
 
 
-def _rough_fit(problem: Problem) -> Floats:
+def follow(cell: Cell, segments: list[Segment], plan: Plan) -> list[Trace]:
+    """The cell's best run through the segments. Only its size and each segment's own unknowns are fitted."""
+    problem = Problem(Parameters(cell), segments, None, plan.judged_rows)
+    free = [*_free(problem, plan, "size"), *range(problem.parameters.size, problem.size)]
+    return _traces(problem, descend(problem, _rough_fit(problem, plan, "size"), free, plan.rough_jacobians))
+
+
+def _traces(problem: Problem, values: Floats) -> list[Trace]:
+    cell, traces = problem.cell(values), []
+    for index, segment in enumerate(problem.segments):
+        voltage_v, soc = problem.simulate(cell, values, index)
+        traces.append(Trace(segment, voltage_v, soc, cell.ocv_v(soc) - voltage_v))
+    return traces
+
+
+def _free(problem: Problem, plan: Plan, *names: str) -> list[int]:
+    held = problem.parameters.indices(*plan.held)
+    return [index for index in problem.parameters.indices(*names) if index not in held]
+
+
+def _rough_fit(problem: Problem, plan: Plan, *names: str) -> Floats:
     """Size, overall resistance and each segment's starting SOC: a scan, since a plateau hides the way downhill."""
     (size,), starts = problem.parameters.indices("size"), _starts(problem)
     trials = []
-    for resize in RESIZES:
+    for resize in [0.0] if "size" in plan.held else RESIZES:
         values = np.zeros(problem.size)
         values[size] = resize
         cell = problem.cell(values)
@@ -87,18 +122,18 @@ def _rough_fit(problem: Problem) -> Floats:
         trials.append(values)
     values = min(trials, key=problem.cost)
     problem.reweigh(values)
-    return descend(problem, values, [*problem.parameters.indices("size", "resistance", "coldness"), *starts], 20)
+    return descend(problem, values, [*_free(problem, plan, *names), *starts], plan.rough_jacobians)
 
 
-def _best_balance(problem: Problem, values: Floats) -> Floats:
+def _best_balance(problem: Problem, values: Floats, plan: Plan) -> Floats:
     """Graphite's steps can settle beside the wrong feature, so the anode's size is tried from several starts."""
     (anode,) = problem.parameters.indices("negative.capacity")
-    free = problem.parameters.indices("size", "resistance", "coldness", "negative.capacity", "hysteresis.level")
+    free = _free(problem, plan, "size", "resistance", "coldness", "negative.capacity", "hysteresis.level")
     trials = []
     for start in (-1.5, -0.5, 0.5, 1.5):
         trial = values.copy()
         trial[anode] = start
-        trials.append(descend(problem, trial, [*free, *_starts(problem)], 4))
+        trials.append(descend(problem, trial, [*free, *_starts(problem)], plan.balance_jacobians))
     return min(trials, key=problem.cost)
 
 
@@ -110,14 +145,15 @@ def _without_small_offsets(problem: Problem, values: Floats, free: list[int]) ->
     return [index for index in free if index not in small]
 
 
-def _identifiable(problem: Problem, values: Floats) -> set[str]:
+def _identifiable(problem: Problem, values: Floats, plan: Plan) -> set[str]:
     """The groups that the logs have something to say about, each beyond those before it."""
     jacobian = problem.jacobian(values, range(problem.size))
     information = jacobian.T @ jacobian
     known, identified = list(range(problem.parameters.size, problem.size)), set()
     confounded = _confounded(problem.segments, problem.parameters.template.rated_ah)
     for group in unknown.TESTS:
-        indices = problem.parameters.indices(group)
+        if not (indices := _free(problem, plan, group)):
+            continue
         both = [*known, *indices]
         variances = np.linalg.eigvalsh(np.linalg.inv(information[np.ix_(both, both)])[len(known) :, len(known) :])
         if variances.min() < 1 - LEARNT and group not in confounded:

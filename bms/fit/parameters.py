@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.interpolate import CubicSpline
 
 from bms.cell.file import THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
 from bms.cell.physics import falling
+from bms.fit.numerics import natural_spline
 from bms.native import Floats
 
 SOC_KNOTS = np.array([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.9, 1.0])
@@ -176,4 +176,4 @@ def _curve_basis(electrode: Electrode, window: Floats) -> Floats:
     knots = np.linspace(0.0, 1.0, CURVE_KNOTS)
     amplitude_v = 0.004 + 0.03 * np.interp(knots, position, np.minimum(slope_v, 5.0))
     root = np.linalg.cholesky(_smooth_prior(knots, 0.12, 0.25))
-    return CubicSpline(knots, amplitude_v[:, None] * root, bc_type="natural")(np.interp(THETA_GRID, theta, position))
+    return natural_spline(knots, amplitude_v[:, None] * root, np.interp(THETA_GRID, theta, position))

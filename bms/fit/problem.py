@@ -1,6 +1,6 @@
 """The cost of a candidate cell: the C model run through each segment, against the measured voltage and its slope."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 
 import numpy as np
@@ -29,11 +29,14 @@ STEP = 1e-4
 class Problem:
     """The vector of unknowns holds the cell's, then `OWN` for each segment. Its prior is a standard normal."""
 
-    def __init__(self, parameters: Parameters, segments: Sequence[Segment], workers: Executor) -> None:
-        self.parameters, self.segments, self._workers = parameters, segments, workers
+    def __init__(
+        self, parameters: Parameters, segments: Sequence[Segment], workers: Executor | None, rows: int = JUDGED_ROWS
+    ) -> None:
+        self.parameters, self.segments = parameters, segments
+        self._map: Callable[..., Iterator[Floats]] = workers.map if workers else map
         self.size = parameters.size + OWN * len(segments)
         rated_ah = parameters.template.rated_ah
-        self._judged = [segment.judged_rows(JUDGED_ROWS // len(segments), rated_ah) for segment in segments]
+        self._judged = [segment.judged_rows(rows // len(segments), rated_ah) for segment in segments]
         self._errors_v = [np.full(len(rows), VOLTAGE_ERROR_V) for rows, _ in self._judged]
         self.from_full = _starting_full(segments, parameters.template)
         swings = np.array([np.ptp(segment.charge_ah) / rated_ah for segment in segments])
@@ -100,7 +103,7 @@ class Problem:
         return np.concatenate([*self._data_residuals(values), self._prior_residuals(values)])
 
     def all_residuals(self, trials: Floats) -> list[Floats]:
-        return list(self._workers.map(self.residuals, trials))
+        return list(self._map(self.residuals, trials))
 
     def cost(self, values: Floats) -> float:
         return float(np.sum(self.residuals(values) ** 2))
@@ -118,7 +121,7 @@ class Problem:
             changed = [*parts[:index], self.segment_residuals(cell, moved, index), *parts[index + 1 :]]
             return (np.concatenate([*changed, self._prior_residuals(moved)]) - here) / STEP
 
-        return np.array(list(self._workers.map(column, free))).T
+        return np.array(list(self._map(column, free))).T
 
 
 def _softened(scaled: Floats) -> Floats:

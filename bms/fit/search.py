@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import differential_evolution
 
 from bms.fit.problem import Problem
 from bms.native import Floats
@@ -63,6 +62,8 @@ def particle_swarm(cost: Cost, start: Floats, reach: float, seed: int, rounds: i
 
 def evolve(cost: Cost, start: Floats, reach: float, seed: int, rounds: int = 40, size: int = 24) -> Floats:
     """Differential evolution, with the same terms as `particle_swarm`."""
+    from scipy.optimize import differential_evolution  # Least squares must work without SciPy.
+
     random = np.random.default_rng(seed)
     population = random.uniform(-reach, reach, (size, len(start)))
     population[0] = np.clip(start, -reach, reach)

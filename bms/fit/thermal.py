@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.signal import lfilter
 
 from bms.cell.file import Thermal
 from bms.cell.physics import with_heat_capacity
+from bms.fit.numerics import lagged
 from bms.fit.segments import Segment
 from bms.native import Floats
 
@@ -45,7 +45,7 @@ def _fit_at(time_s: float, series: Sequence[tuple[Floats, Floats]]) -> tuple[flo
     kept = np.exp(-STEP_S / time_s)
     remainders, most_w = [], 0.0
     for heat_w, surface_c in series:
-        lagged_w = lfilter([1 - kept], [1, -kept], heat_w)
+        lagged_w = lagged(heat_w, kept)
         own = np.column_stack([np.ones(len(heat_w)), kept ** np.arange(len(heat_w))])
         both = np.column_stack([lagged_w, surface_c])
         remainders.append((both - own @ np.linalg.lstsq(own, both, rcond=None)[0]) / np.sqrt(len(heat_w)))

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bms.estimation.estimator import Estimate, Estimator
+from bms.loop.adoption import adopt
 from bms.loop.ticks import Assembler, Tick
 from bms.native import lib
 from bms.safety.charge_stages import Charge
@@ -30,6 +31,7 @@ class Result(NamedTuple):
     active_faults: tuple[FaultEvent, ...] = ()  # with their evidence as of the latest event
     other_thermometers: tuple[int, ...] = ()  # those that are absent or not on a cell, from 0
     charge: Charge = Charge()
+    learning: tuple[str, ...] = ()  # what has been learnt of the cell, in sentences
 
     @property
     def cell_temperatures_c(self) -> Floats:
@@ -103,6 +105,8 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
     """The one way from a tick to an estimate, live or replayed."""
     if tick.adopts_fit:
         estimator.health.finish()  # Only a replay can get here before the fit does, and wait.
+    if tick.adopts:
+        adopt(estimator, tick.adopts)
     if tick.clears_faults:
         estimator.faults.clear_latched()
     if not math.isnan(tick.sets_soc):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bms.estimation.spec import EstimatorSpec
 from hal import packed
 from hal._native import ffi, lib
 from hal.interface import MAX_CHANNELS, Floats, Sample
@@ -42,6 +43,7 @@ class Tick(NamedTuple):
     clears_faults: bool = False  # and so does a request to clear the latched faults
     sets_soc: float = math.nan  # and the SOC that the owner has set
     board_soc: float = math.nan  # the board's own count, if it tells it
+    adopts: EstimatorSpec | None = None  # the estimator changes to this cell just before the tick
 
     @property
     def voltages_v(self) -> Readings:

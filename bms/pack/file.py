@@ -148,6 +148,7 @@ class Pack(_Table, kw_only=True, dict=True):
     current_timeout_s: Positive = 5.0
     voltage_timeout_s: Positive = 60.0
     estimator: str = "default"
+    learning: bool = True
     accuracy: Accuracy | None = None
     sources: list[AnySource] = msgspec.field(default_factory=list, name="source")
     output: Output = msgspec.field(default_factory=Output)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from bms.estimation.estimate import Estimate
 from bms.estimation.spec import EstimatorSpec
+from bms.learning.feed import Feed
+from bms.learning.learner import Learner
 from bms.loop.cycle import Every, Result, estimate_tick, tick_events
 from bms.loop.ticks import Tick
 from bms.outputs.inverters.setup import make_teller
@@ -21,7 +23,7 @@ from bms.runtime.devices import make_assembler
 from bms.safety.charge_control import ChargeController
 from bms.safety.charge_stages import Charge
 from bms.storage.events import EventLog
-from bms.storage.requests import Inbox
+from bms.storage.requests import PREVIOUS_CELL, Inbox
 from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store, start_estimator
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
@@ -50,7 +52,8 @@ class Runtime:
     """Runs the pack of a pack file on readings that the caller brings. It opens no device and starts no thread.
 
     With a `state` folder it starts from what was saved there, saves there, logs its events there, and takes up the
-    requests that `bms faults --clear` and `bms soc --set` leave there.
+    requests that `bms faults --clear`, `bms soc --set` and `bms cell --back` leave there. It also learns its cell, which
+    now and then makes one tick take seconds.
     """
 
     def __init__(self, pack: str | Path | Pack, state: str | Path | None = None, *, live: Live | None = None) -> None:
@@ -66,9 +69,16 @@ class Runtime:
         self._others: tuple[int, ...] = ()
         self._saver: StateSaver | None = None
         self._inbox: Inbox | None = None
+        self._learner: Learner | None = None
         spec = live.spec if live else pack.estimator_spec()
         with contextlib.ExitStack() as stack, on_threads(self._threaded):
             store = stack.enter_context(held_store(state))
+            if store and pack.learning:
+                learner = Learner(store.path.parent, spec, live=bool(live))
+                stack.callback(learner.close)
+                if learner.enabled:
+                    self._learner, self._feed, spec = learner, Feed(learner.collector, spec), learner.spec
+            self.starting_spec = spec
             self.estimator = start_estimator(spec, store, pack_may_change=True)
             self._charger = ChargeController(pack.charge_plan(), self.estimator.charging)
             if live:
@@ -128,19 +138,27 @@ class Runtime:
 
     def advance(self, tick: Tick, overruns: int = 0) -> Result:
         """`tick`, once the readings are assembled. The live loop enters here."""
-        estimator = self.estimator
+        estimator, learner = self.estimator, self._learner
         if self._inbox and (asked := self._inbox.take(ready=self._ready)):
+            if asked.pop(PREVIOUS_CELL.tick_field, False) and learner:
+                learner.ask_to_go_back()
             tick = tick._replace(**asked)
+        # The new estimator needs every voltage at once, or it would have no limits to give.
+        if learner and self._ready and tick.voltages_v.all_fresh and (spec := learner.step(estimator.estimate)):
+            tick = tick._replace(adopts=spec)
         if estimator.health.ready:
             tick = tick._replace(adopts_fit=True)
         estimate = estimate_tick(estimator, tick)
         self._ready = estimate.ready
-        if events := tick_events(estimator, tick):
+        if (events := tick_events(estimator, tick)) or tick.adopts:
             self._active = tuple(estimator.faults.active())
         if self._sorting.due(tick.time_s) or len(tick.temperatures_c.values) != self._thermometers:
             self._thermometers, self._others = len(tick.temperatures_c.values), estimator.faults.other_thermometers()
         charge = self._charger.step(tick.dt_s, seen_in(tick, estimate, estimator))
-        result = Result(tick, estimate, overruns, events, self._active, self._others, charge)
+        words = learner.words if learner else ()
+        result = Result(tick, estimate, overruns, events, self._active, self._others, charge, words)
+        if learner:
+            self._feed.tick(result)
         self._events.consume(result)
         if self._saver and (self._threaded or self._may_save(result)):
             self._saver.consume(result)

@@ -11,6 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bms.estimation.estimator import Estimator
+from bms.learning.feed import Feed
+from bms.learning.learner import Learner
+from bms.loop.adoption import adopt
 from bms.loop.cycle import Result, estimate_tick, tick_events
 from bms.loop.ticks import Tick
 from bms.outputs.results import Columns, Row, Summary, columns_of, finished, row
@@ -60,6 +63,16 @@ def replay_ticks(estimator: Estimator, ticks: Iterable[Tick], summary: Summary) 
             into[: len(tick.temperatures_c.values)] = tick.temperatures_c.values
         fused_v = np.array([tick.voltages_v.values for tick in block])
         yield columns_of(list(map(replay, block))) | {"fused_v": fused_v, "sensors_c": sensors_c}
+
+
+def learning_from(blocks: Iterable[Columns], estimator: Estimator, learner: Learner) -> Iterator[Columns]:
+    """The same blocks. The estimator may change its cell between one and the next."""
+    feed = Feed(learner.collector, learner.spec)
+    for columns in blocks:
+        feed.block(columns)
+        yield columns
+        if spec := learner.step(estimator.estimate):
+            adopt(estimator, spec)
 
 
 def tally_samples(samples: Iterable[Sample], summary: Summary) -> Iterator[Sample]:

@@ -55,7 +55,13 @@ class _Tick(msgspec.Struct, tag="tick"):
     board_soc: float = math.nan
 
 
-_Record = _Start | _Tick
+class _Adoption(msgspec.Struct, tag="adoption"):
+    """Of another cell, by the tick that follows."""
+
+    spec: EstimatorSpec
+
+
+_Record = _Start | _Tick | _Adoption
 
 
 class Recorder:
@@ -102,13 +108,17 @@ class Recording:
             estimator.health.defer()
         return estimator
 
-    def ticks(self) -> Iterator[Tick]:
-        """Once only."""
+    def ticks(self, *, adopting: bool = True) -> Iterator[Tick]:
+        """Once only. Unless `adopting`, the changes of cell are left out."""
+        adopts = None
         for record in self._records:
-            if isinstance(record, _Tick):
+            if isinstance(record, _Adoption) and adopting:
+                adopts = record.spec
+            elif isinstance(record, _Tick):
                 if not _is_whole(record):
                     raise InputError(f"{self._path}: holds a damaged tick; copy the file again from where it was made")
-                yield _unpack(record)
+                yield _unpack(record)._replace(adopts=adopts)
+                adopts = None
 
     def _read(self) -> Iterator[_Record]:
         try:
@@ -147,7 +157,10 @@ def opening(spec: EstimatorSpec, snapshot: dict[str, Any], deferred: bool) -> by
 
 
 def tick_block(ticks: list[Tick]) -> bytes:
-    return _block([_pack(tick) for tick in ticks])
+    records: list[_Record] = []
+    for tick in ticks:
+        records += [_Adoption(tick.adopts), _pack(tick)] if tick.adopts else [_pack(tick)]
+    return _block(records)
 
 
 def _block(records: list[_Record]) -> bytes:

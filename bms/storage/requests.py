@@ -30,7 +30,8 @@ def _fraction(text: str) -> float:
 
 CLEAR_FAULTS = Kind("clear-faults", "clears_faults", lambda _: True)
 SET_SOC = Kind("set-soc", "sets_soc", _fraction, needs_estimate=True)
-KINDS = CLEAR_FAULTS, SET_SOC
+PREVIOUS_CELL = Kind("previous-cell", "adopts", lambda _: True, needs_estimate=True)  # The learner says which.
+KINDS = CLEAR_FAULTS, SET_SOC, PREVIOUS_CELL
 
 Asked = dict[str, Any]  # by field of `Tick`
 

@@ -27,6 +27,7 @@ class _Batch(NamedTuple):
     number: int  # A gap shows that the disk fell behind.
     start: Snapshot | None  # if it begins a part
     ticks: list[Tick]
+    spec: EstimatorSpec  # before its first tick
 
 
 class RotatingRecorder:
@@ -40,17 +41,19 @@ class RotatingRecorder:
         self._part_bytes = min(daily_mb * 1e6 * PART_S / 86_400, self._kept_bytes)
         self._each_second, self._each_part = Every(1.0), Every(PART_S)
         self._each_part.due(0.0)
-        self._batch = _Batch(0, estimator.snapshot(), [])
+        self._batch = _Batch(0, estimator.snapshot(), [], spec)
         self._part: Path | None = None
         self._room_bytes, self._next_number = 0.0, 0
         self._worker = Worker(self._write, _BACKLOG)
 
     def consume(self, result: Result) -> None:
         self._batch.ticks.append(result.tick)
+        self._spec = result.tick.adopts or self._spec
         ends_part = self._each_part.due(result.tick.time_s)
         if self._each_second.due(result.tick.time_s) or ends_part:
             self._worker.offer(self._batch)
-            self._batch = _Batch(self._batch.number + 1, self._estimator.snapshot() if ends_part else None, [])
+            start = self._estimator.snapshot() if ends_part else None
+            self._batch = _Batch(self._batch.number + 1, start, [], self._spec)
 
     def close(self) -> None:
         if not self._worker.close(self._batch if self._batch.ticks else None):
@@ -61,7 +64,7 @@ class RotatingRecorder:
         try:
             if batch.start is not None:
                 self._part, self._room_bytes = self._next_part(), self._part_bytes
-                head = opening(self._spec, batch.start, self._estimator.health.deferred)
+                head = opening(batch.spec, batch.start, self._estimator.health.deferred)
                 self._append(self._part, head + tick_block(batch.ticks), "xb")
             elif self._part and in_turn:
                 self._append(self._part, tick_block(batch.ticks), "ab")

@@ -50,7 +50,8 @@ class StateStore:
 
     def files(self) -> list[Path]:
         """Those that no output may replace."""
-        return [self.path, self.previous_path, self.events_path]
+        learnt = (self.path.with_name(name) for name in ("cell.toml", "cell.previous.toml", "use"))
+        return [self.path, self.previous_path, self.events_path, *learnt]
 
     def latched(self) -> list[FaultEvent]:
         """As last saved. It changes nothing, so it is safe beside a run."""
@@ -111,7 +112,7 @@ class StateStore:
         partial = self.path.with_suffix(".part")
         try:
             self._rescue()
-            _write_synced(partial, content)
+            write_synced(partial, content)
             with contextlib.suppress(FileNotFoundError):
                 self.path.replace(self.previous_path)
             partial.replace(self.path)
@@ -142,7 +143,7 @@ class StateStore:
         """The name for a copy that no save replaces, and the call that writes it."""
         content = _encode(snapshot)
         aside = self.path.with_suffix(f".{kind}-{zlib.crc32(content):08x}")
-        return aside.name, lambda: _write_synced(aside, content)
+        return aside.name, lambda: write_synced(aside, content)
 
     def _rescue_soon(self, rescue: Callable[[], object]) -> None:
         self._rescues.append(rescue)
@@ -273,7 +274,7 @@ def _latched(snapshot: Snapshot) -> list[FaultEvent]:
     return fault_events(checked(snapshot, Outline).latched)
 
 
-def _write_synced(path: Path, content: bytes) -> None:
+def write_synced(path: Path, content: bytes) -> None:
     with path.open("wb") as file:
         file.write(content)
         file.flush()

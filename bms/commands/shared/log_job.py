@@ -12,6 +12,7 @@ from bms.commands.shared.run_flags import accuracy_of, number_in, with_estimator
 from bms.commands.shared.table_flags import read_blocks, table_options
 from bms.estimation.estimator import Estimator
 from bms.estimation.spec import EstimatorSpec
+from bms.learning.learner import Learner
 from bms.loop.ticks import log_ticks
 from bms.outputs.results import Columns, Summary
 from bms.runtime.replay import replay_table, replay_ticks, tally_samples, tally_ticks
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     mend: str  # for a log in which the estimator finds nothing to start from
     status: Status
     notes: Sequence[str] = ()  # on how a table was read; whole once the blocks are
+    learner: Learner | None = None
 
 
 def add_cell_arguments(parser: argparse.ArgumentParser) -> None:
@@ -101,11 +103,11 @@ def _table_job(
     spec = msgspec.structs.replace(
         with_estimator_flags(spec, args), series=series, pack_voltage_only=series > 1 and not table.cell_count
     )
-    estimator = start_estimator(spec, store)
+    estimator, learner = _start(args, pack, spec, store)
     mend = "check --cell and the units, and give --series for a pack's voltage"
     own_voltage = table.has_voltage and table.cell_count > 0
     blocks = replay_table(estimator, read_blocks(table), summary, own_voltage=own_voltage)
-    return Job(estimator, blocks, mend, status, table.notes)
+    return Job(estimator, blocks, mend, status, table.notes, learner)
 
 
 def _can_job(
@@ -120,12 +122,12 @@ def _can_job(
         raise InputError(
             f'{args.log}: a CAN log needs its signals named; give --pack a file with a type = "can" source'
         )
-    estimator = start_estimator(with_estimator_flags(pack.estimator_spec(), args), store)
+    estimator, learner = _start(args, pack, with_estimator_flags(pack.estimator_spec(), args), store)
     samples = tally_samples(can_log_samples(args.log, maps, status), summary)
     can_ids = ", ".join(f"{can_id:#x}" for signals in maps for can_id in signals.can_ids[:8])
     mend = f"check the signals (in frames {can_ids}), their `scale` and `series` in {pack.path}"
     ticks = log_ticks(samples, make_assembler(pack), pack.period_s)
-    return Job(estimator, replay_ticks(estimator, ticks, summary), mend, status)
+    return Job(estimator, replay_ticks(estimator, ticks, summary), mend, status, learner=learner)
 
 
 def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: Summary, status: Status) -> Job:
@@ -138,11 +140,20 @@ def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: 
     if args.cell:
         spec = msgspec.structs.replace(spec, cell_toml=load_cell(args.cell, args.capacity).to_toml())
     changed = args.cell or args.estimator or args.soc0 is not None or accuracy_of(args)
-    if changed or (store and (store.path.exists() or store.previous_path.exists())):
-        estimator = start_estimator(spec, store)
-    else:
-        estimator = recording.estimator()
-    return Job(estimator, replay_ticks(estimator, tally_ticks(recording.ticks(), summary), summary), "", status)
+    afresh = changed or (store and (store.path.exists() or store.previous_path.exists()))
+    estimator, learner = _start(args, None, spec, store) if afresh else (recording.estimator(), None)
+    ticks = tally_ticks(recording.ticks(adopting=not afresh), summary)
+    return Job(estimator, replay_ticks(estimator, ticks, summary), "", status, learner=learner)
+
+
+def _start(
+    args: argparse.Namespace, pack: "Pack | None", spec: EstimatorSpec, store: StateStore | None
+) -> tuple[Estimator, Learner | None]:
+    """With the folder's learnt cell, if it has one. Nothing is written yet."""
+    if not store or getattr(args, "no_learning", False) or (pack and not pack.learning):
+        return start_estimator(spec, store), None
+    learner = Learner(store.path.parent, spec)
+    return start_estimator(learner.spec, store), learner if learner.enabled else None
 
 
 def _nothing_usable(log: Path, job: Job, summary: Summary) -> str:

@@ -70,6 +70,7 @@ def add_estimator_arguments(parser: argparse.ArgumentParser) -> None:
     add_start_arguments(parser)
     add = parser.add_argument
     add("--state", metavar="DIR", help="start from the state saved in this folder, and save it there")
+    add("--no-learning", action="store_true", help="with --state, neither learn the cell nor use a learnt one")
     add("--out", metavar="FILE", help="write the estimates as CSV")
     add_accuracy_arguments(parser, "the current sensor's accuracy, as standard deviations", _SENSOR_ERRORS)
     add_accuracy_arguments(parser, "for the side-reaction estimators' bounds, likewise", _SIDE_ERRORS)

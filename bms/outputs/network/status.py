@@ -93,6 +93,7 @@ class Board:
             "board_soc": number(tick.board_soc, 4),
             "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
             "charge": _charge(result.charge),
+            "learning": list(result.learning),
             "limits": {direction: _limit(estimate, direction) for direction in ("charge", "discharge")},
             "faults": describe_faults(result.active_faults),
             "cells": {name: _numbers(values) for name, values in cells.items()} or None,

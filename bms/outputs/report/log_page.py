@@ -13,7 +13,9 @@ from bms.outputs.report.verdict import distrust, findings, health, knows_capacit
 from bms.outputs.report.words import counted, duration, figure, percent, percent_range
 
 
-def log_page(survey: Survey, log_name: str, pack_name: str | None, notes: Sequence[str]) -> bytes:
+def log_page(
+    survey: Survey, log_name: str, pack_name: str | None, notes: Sequence[str], learning: Sequence[str] = ()
+) -> bytes:
     cell, series = survey.cell, survey.estimator.series
     battery = f"{series} cells in series, each" if series > 1 else "one cell,"
     subject = f"{log_name}: {duration(survey.duration_s)} of {battery} {cell.name} of {figure(cell.rated_ah)} Ah"
@@ -33,6 +35,7 @@ def log_page(survey: Survey, log_name: str, pack_name: str | None, notes: Sequen
         health_sections.condition(survey),
         cells_section(survey, trusted) if survey.has_cells and survey.last["ready"] else "",
         events_section(survey),
+        section("What has been learnt", *map(note, learning)) if learning else "",
         section("What the data could not show", points(spots) if spots else note("No shortcoming was found.")),
         section("How the log was read", *map(note, [f"{counted(survey.summary.rows, 'row')} in all.", *notes])),
     )

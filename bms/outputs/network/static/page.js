@@ -127,6 +127,7 @@ function showPack() {
   ]);
   put("soh", percent(status.soh));
   put("soh-bounds", bounds(status.soh_lo, status.soh_hi));
+  put("learning", status.learning.join(" "));
   putRows("health", [
     ["Capacity", fixed(status.capacity_ah, 1, "Ah")],
     ["Lost to imbalance", fixed(status.imbalance_ah, 1, "Ah")],

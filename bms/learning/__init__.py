@@ -1,0 +1,1 @@
+"""Learns the pack's own cell from its use. See docs/learning.md."""
