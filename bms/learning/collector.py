@@ -22,7 +22,7 @@ class Collector:
         self._memory, self._thinner = memory, Thinner(cell)
         self._unsound_s, self._current_a = 0.0, 0.0
         self._spoilt = False
-        self.has_news = False  # a stretch has ended since this was last cleared
+        self.has_news = bool(memory.stretches)  # A stretch has ended, if only with the run before.
         self.spoilt_at_s = -math.inf
 
     def add(self, dt_s: float, current_a: float, voltage_v: float, temperature_c: float, soc: float, bits: int) -> None:

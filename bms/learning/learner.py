@@ -72,7 +72,7 @@ class Learner:
                 self._start_study(estimate)
         if memory.clock_s - self._saved_s >= SAVE_PERIOD_S:
             self._save()
-        # A new estimator would forget a fault that is only a warning, and what has been counted towards a trip.
+        # The model must not change under a fault that is being judged by it.
         if self._outcomes.empty() or estimate.fault_bits:
             return None
         return self._conclude()

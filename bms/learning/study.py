@@ -24,7 +24,7 @@ SPARE_FROM = 5  # With this many stretches, a whole one is withheld too.
 LEAST_GAIN, LEAST_GAIN_V = 0.1, 0.0005
 CLIP_V = 0.1  # so that the collapse at empty does not decide alone
 WIDE_SWING = 0.6
-MOST_FULL_SHIFT_V = 0.025
+LEAST_FULL, KNEE_SOC = 0.985, 0.995  # on the given cell's curve
 PLAN = Plan(jacobians=(2, 2, 2), rough_jacobians=5, balance_jacobians=2, judged_rows=2400, in_service=True)
 _SIZES = "size", "negative.capacity", "positive.capacity"
 _ANODE = tuple(f"negative.{name}" for name in ("capacity", "curve", "diffusion", "kinetics"))
@@ -83,7 +83,7 @@ def _shows_capacity(cell: Cell, stretch: Stretch) -> bool:
     if not has_plateau(cell):
         return bool(np.ptp(segment.charge_ah) >= WIDE_SWING * cell.capacity_ah)
     calm_v = segment.voltage_v[(np.abs(segment.current_a) < 0.2 * cell.rated_ah) & (segment.surface_c > 10)]
-    low_v, high_v = cell.ocv_v([0.05, 0.995])
+    low_v, high_v = cell.ocv_v([0.05, KNEE_SOC])
     swing = np.ptp(segment.charge_ah) / cell.capacity_ah
     return bool(swing >= WIDE_SWING and (calm_v < low_v).any() and (calm_v > high_v).any())
 
@@ -100,7 +100,7 @@ def _for_service(cell: Cell, base: Cell, *, sized: bool, curve: bool) -> Cell:
     """`error.resistance` decides how far the limits trust the model's inside, of which use shows nothing."""
     error = cell.error
     # A charge that the owner ends early is not a full one.
-    if has_plateau(base) or abs((cell.v_full or cell.v_max) - (base.v_full or base.v_max)) > MOST_FULL_SHIFT_V:
+    if not sized or (cell.v_full or cell.v_max) < base.ocv_v(KNEE_SOC if has_plateau(base) else LEAST_FULL):
         cell = replace(cell, v_full=base.v_full)
     if not sized:
         cell, error = _resized(cell, base.capacity_ah), replace(error, capacity=base.error.capacity)

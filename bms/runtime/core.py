@@ -52,8 +52,8 @@ class Runtime:
     """Runs the pack of a pack file on readings that the caller brings. It opens no device and starts no thread.
 
     With a `state` folder it starts from what was saved there, saves there, logs its events there, and takes up the
-    requests that `bms faults --clear`, `bms soc --set` and `bms cell --back` leave there. It also learns its cell, which
-    now and then makes one tick take seconds.
+    requests that `bms faults --clear`, `bms soc --set` and `bms cell --back` leave there. It also learns its cell,
+    which now and then makes one tick take seconds.
     """
 
     def __init__(self, pack: str | Path | Pack, state: str | Path | None = None, *, live: Live | None = None) -> None:

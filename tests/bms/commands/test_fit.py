@@ -129,7 +129,7 @@ def test_no_input_is_refused(out, capsys):
 
 def test_a_missing_scipy_names_the_extra(log, out, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy", None)
-    assert_refused(r"bms-runtime\[fit\]", out, capsys, log, *NMC)
+    assert_refused(r"bms-runtime\[fit\]", out, capsys, log, *NMC, "--search", "evolution")
 
 
 def test_no_input_is_overwritten_and_a_wrong_folder_is_named(log, tmp_path, capsys):
