@@ -46,6 +46,7 @@ class Plan:
     balance_jacobians: int = 4
     judged_rows: int = JUDGED_ROWS
     held: tuple[str, ...] = ()  # unknowns that keep the template's values
+    held_ends: bool = False  # and so do the two ends of the curve
     in_service: bool = False  # on one thread, and with the template's thermal values
 
 
@@ -56,7 +57,8 @@ def fit_cell(
     template: Cell, segments: list[Segment], search: str = "least-squares", seed: int = 0, plan: Plan = THOROUGH
 ) -> Fit:
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as workers:
-        problem = Problem(Parameters(template), segments, None if plan.in_service else workers, plan.judged_rows)
+        parameters = Parameters(template, held_ends=plan.held_ends)
+        problem = Problem(parameters, segments, None if plan.in_service else workers, plan.judged_rows)
         values = _rough_fit(problem, plan, "size", "resistance", "coldness")
         identified = _identifiable(problem, values, plan)
         if search in GLOBAL_SEARCHES:

@@ -45,9 +45,12 @@ class Unknown:
 
 
 class Parameters:
-    """Turns a vector of `size` values into a cell. All zeros gives the template."""
+    """Turns a vector of `size` values into a cell. All zeros gives the template.
 
-    def __init__(self, template: Cell) -> None:
+    With `held_ends`, the curve and the shape of the hysteresis stay the template's near empty and near full.
+    """
+
+    def __init__(self, template: Cell, *, held_ends: bool = False) -> None:
         self.template = template
         self.unknowns: dict[str, Unknown] = {}
         self.size = 0
@@ -56,7 +59,9 @@ class Parameters:
         self._add("coldness", TEMPERATURE, 12e3)
         for name, window in zip(ELECTRODES, template.stoichiometries([0.0, 1.0]), strict=True):
             self._add(f"{name}.capacity", CURVE, 0.12 if name == "negative" else 0.06)
-            self._add(f"{name}.curve", CURVE, _curve_basis(getattr(template, name), np.sort(window)))
+            basis = _curve_basis(getattr(template, name), np.sort(window))
+            soc = (THETA_GRID - window[0]) / (window[1] - window[0])
+            self._add(f"{name}.curve", CURVE, basis * between_ends(soc)[:, None] if held_ends else basis)
             self._add(f"{name}.diffusion", RELAXATION, 1.0)
             self._add(f"{name}.diffusion_activation", TEMPERATURE, 12e3)
             self._add(f"{name}.kinetics", KINETICS, 1.0)
@@ -68,7 +73,8 @@ class Parameters:
         for name in LAGS:
             self._add(f"{name}.time", RELAXATION, 0.7)
         self._add("hysteresis.level", HYSTERESIS, 0.7)
-        self._add("hysteresis.shape", HYSTERESIS, _table_basis(0.25))
+        basis = _table_basis(0.25)
+        self._add("hysteresis.shape", HYSTERESIS, basis * between_ends(SOC_KNOTS)[:, None] if held_ends else basis)
         self._add("hysteresis.loops", HYSTERESIS, np.diag([0.8, 0.6, 0.15]))
         self._add("hysteresis.activation", TEMPERATURE, 15e3)
         self._add("entropy", TEMPERATURE, np.linalg.cholesky(_smooth_prior(SOC_KNOTS, 0.2, 0.3)).astype(float) * 1.5e-4)
@@ -150,6 +156,11 @@ class Parameters:
 
 
 _THETA_POINTS = tuple(THETA_GRID.tolist())
+
+
+def between_ends(soc: Floats) -> Floats:
+    """1 in the middle of the range, falling to 0 at either knee."""
+    return np.interp(soc, (0.1, 0.2, 0.85, 0.95), (0.0, 1.0, 1.0, 0.0))
 
 
 def _smooth_prior(position: Floats, length: float, rough_share: float) -> Floats:

@@ -21,6 +21,7 @@ EFFECTIVE_READINGS = (
 )
 VOLTAGE_ERROR_V, LEAST_ERROR_V, DROP_ERROR, SOC_ERROR = 0.005, 0.0015, 0.04, 0.002
 FULL_ERROR = 0.001  # how alike in SOC two complete charges leave a cell
+COUNTED_SHARE = 0.02  # of the prior error of a start, if it was counted
 SLOPE_WEIGHT = 0.5
 EARLIER_LOAD_S = 600.0
 STEP = 1e-4
@@ -48,7 +49,8 @@ class Problem:
     def own_values(self, values: Floats, segment: int) -> Floats:
         first = self.own_index(segment, 0)
         own = values[first : first + OWN] * OWN_ERRORS
-        own[START_SOC] += 0.6
+        counted = self.segments[segment].start_soc
+        own[START_SOC] = 0.6 + own[START_SOC] if counted is None else counted + COUNTED_SHARE * own[START_SOC]
         return own
 
     def cell(self, values: Floats) -> Cell:

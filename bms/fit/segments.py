@@ -29,6 +29,7 @@ class Segment:
     voltage_v: Floats  # NaN where it is missing or impossible
     surface_c: Floats
     has_temperature: bool
+    start_soc: float | None = None  # where a count knows it better than the voltage can
 
     def __len__(self) -> int:
         return len(self.dt_s)
