@@ -1,9 +1,10 @@
 """What every backend speaks: timed samples in, items out, and how its link is doing."""
 
 import enum
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +60,21 @@ class Thresholds:
     balance_from_v: float | None = None
 
 
+class BoardState(NamedTuple):
+    """What a protection board says of itself. None is not reported."""
+
+    charge_on: bool | None = None  # its switch conducts
+    discharge_on: bool | None = None
+    alarms: tuple[str, ...] | None = None  # in a few plain words each, such as "cell overvoltage"
+    balancing: tuple[int, ...] | None = None  # the cells, from 0; None also if it works on cells that it does not name
+    rated_capacity_ah: float | None = None
+
+
+def set_bits(mask: int) -> tuple[int, ...]:
+    """Their places, lowest first, as for `BoardState.balancing`."""
+    return tuple(place for place in range(mask.bit_length()) if mask >> place & 1)
+
+
 @dataclass
 class Status:
     """Written by the backend's own threads and read by anyone."""
@@ -71,6 +87,16 @@ class Status:
     sent: int = 0
     dropped: int = 0  # lost because the other side did not keep up
     thresholds: Thresholds | None = None
+    _told: dict[str, tuple[float, Any]] = field(default_factory=dict, repr=False, compare=False)
+
+    def tell(self, time_s: float, state: BoardState) -> None:
+        """A frame may tell only some fields. The others stand, each with its own age."""
+        told = {name: (time_s, value) for name, value in state._asdict().items() if value is not None}
+        self._told = self._told | told  # replaced whole, since another thread reads it
+
+    def board(self, since_s: float = -math.inf) -> BoardState:
+        """What has been told since then."""
+        return BoardState(**{name: value for name, (time_s, value) in self._told.items() if time_s >= since_s})
 
 
 class Source(Protocol):
