@@ -96,8 +96,9 @@ void bms_count_predict(bms_count_filter *filter, const bms_setup *setup, double 
     double drift = span.dt_s / setup->tuning.offset_drift_s * square(offset_c);
     COVARIANCE(filter, BMS_COUNT_OFFSET, BMS_COUNT_OFFSET) += drift;
     COVARIANCE(filter, BMS_COUNT_DRAIN, BMS_COUNT_DRAIN) += drift * square(tuning->drain_share);
-    for (int lasting = BMS_CURVE_TEMPERATURE; lasting < STATES; lasting++)
-        COVARIANCE(filter, lasting, lasting) += square(tuning->curve_drift_per_root_cycle) * cycles;
+    double kept = fast_exp(-cycles / tuning->curve_memory_cycles);
+    for (int lasting = BMS_CURVE_TEMPERATURE; cycles > 0.0 && lasting < STATES; lasting++)
+        decay(filter, lasting, kept, 1.0);
     double passed = span.throughput / tuning->ripple_throughput + span.dt_s / tuning->ripple_time_s;
     decay(filter, BMS_CURVE_RIPPLE, fast_exp(-passed), 1.0);
     decay(filter, BMS_CURVE_BRANCH, fast_exp(-setup->tuning.branch_settling * span.saturation - passed), 1.0);

@@ -36,7 +36,7 @@ typedef struct {
     double scale[BMS_CAPACITY_GRADES], capacity_error[BMS_CAPACITY_GRADES], capacity_odds[BMS_CAPACITY_GRADES];
     double least_odds, largest_offset_c, gain_error, drain_share;
     double count_noise_per_root_cycle, fade_per_root_cycle, fade_per_root_day;
-    double level_v, bend_v, curve_drift_per_root_cycle, drop_error, loop_error, branch_error, unsettled_branch_error;
+    double level_v, bend_v, curve_memory_cycles, drop_error, loop_error, branch_error, unsettled_branch_error;
     double ripple_share, ripple_throughput, ripple_time_s, wave_soc, noise_share, load_noise, shift_noise, lead_noise;
     double frost_shift_per_k;
     double observe_throughput, observe_change_v, observe_time_s, recheck_time_s, shallow_soc, deep_soc, fresh_full_s;
