@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNEL_SOURCES := $(shell find kernels -name '*.[ch]') kernels/build.py
 
-.PHONY: run test test-alone test-install test-sanitized test-safety test-programs test-socketcan lint clean
+.PHONY: run test test-alone test-bluetooth test-install test-sanitized test-safety test-programs test-socketcan lint clean
 
 run: $(VENV)/built
 	$(BIN)/bms run $(ARGS)
@@ -13,6 +13,9 @@ test: $(VENV)/built $(VENV)/dev
 
 test-alone: $(VENV)/built $(VENV)/dev
 	tools/checks/alone.sh
+
+test-bluetooth: $(VENV)/built
+	tools/checks/bluetooth.sh $(ARGS)
 
 test-install: $(VENV)/built $(VENV)/dev
 	PYTHON=$(PYTHON) tools/checks/install.sh

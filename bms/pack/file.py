@@ -1,5 +1,6 @@
 """The pack file: what the pack is, where its readings come from and where results go. See docs/pack-file.md."""
 
+import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal
@@ -22,7 +23,7 @@ from bms.safety.settings import PackLimits, PackProtection
 from bms.virtual.settings import AgedCells as AgedCells
 from bms.virtual.settings import Virtual
 from hal.boards import BOARDS
-from hal.boards.board import Board
+from hal.boards.board import PROTECTION_BOARD_ERROR, Board, CurrentError
 from hal.boards.calibration import Calibration, CurrentTrim, Trim
 from hal.can.nissan_leaf import LeafSpec
 from hal.can.signals import CurrentSpec, SignalSpec
@@ -107,6 +108,27 @@ class SerialSource(_Table, tag="serial", kw_only=True):
         return Calibration(self.current.positive or self.board.positive, trims)
 
 
+class BluetoothSource(_Table, tag="bluetooth", kw_only=True):
+    address: str
+    make: str | None = None  # Left out, it is told from the board's advertisement.
+    use: Use = None
+    current: CurrentTrim = CurrentTrim()
+    pack_voltage: Trim = Trim()
+    cells: Trim = Trim()
+    temperatures: Trim = Trim()
+
+    def __post_init__(self) -> None:
+        # macOS hides the address behind a UUID.
+        if not re.fullmatch(r"(?i)[0-9a-f]{2}(:[0-9a-f]{2}){5}|[0-9a-f]{8}(-[0-9a-f]{4}){4}[0-9a-f]{8}", self.address):
+            raise ValueError(
+                f"`address` is {self.address!r}; give one like A4:C1:38:12:34:56, as `bms init` lists them"
+            )
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(self.current.positive or "charge", {kind: getattr(self, kind.value) for kind in Quantity})
+
+
 class TableSource(_Table, tag="table", kw_only=True):
     log: str
     use: Use = None
@@ -116,7 +138,7 @@ class VirtualSource(_Table, tag="virtual", kw_only=True):
     use: Use = None
 
 
-AnySource = CanSource | SerialSource | TableSource | VirtualSource
+AnySource = CanSource | SerialSource | BluetoothSource | TableSource | VirtualSource
 
 
 class Output(BusSettings, kw_only=True):
@@ -205,18 +227,21 @@ class Pack(_Table, kw_only=True, dict=True):
     def _counter(self) -> AnySource | None:
         """A mapped signal, else a board that is known to count, and first the one whose current is trusted."""
         mapped = (source for source in self.sources if isinstance(source, CanSource) and source.board_soc)
-        serial = [source for source in self.sources if isinstance(source, SerialSource)]
-        serial.sort(
-            key=lambda source: (source.protocol == "line", Quantity.CURRENT_A not in self.quantities_of(source))
+        boards = [source for source in self.sources if isinstance(source, SerialSource | BluetoothSource)]
+        boards.sort(
+            key=lambda source: (
+                isinstance(source, SerialSource) and source.protocol == "line",
+                Quantity.CURRENT_A not in self.quantities_of(source),
+            )
         )
-        return next(mapped, None) or next(iter(serial), None)
+        return next(mapped, None) or next(iter(boards), None)
 
     def accuracy_for(self, rated_ah: float) -> Accuracy | None:
         """What the file states, and otherwise what is usual for the device that gives the current."""
         stated = self.accuracy or Accuracy()
         for source in self.sources:
             gives_current = Quantity.CURRENT_A in self.quantities_of(source)
-            if gives_current and isinstance(source, SerialSource) and (error := source.board.current_error):
+            if gives_current and (error := _current_error(source)):
                 offset_a = min(error.offset_a, LARGEST_DEVICE_OFFSET_C * rated_ah)
                 usual = {"current_error_a": offset_a, "current_gain_error": error.gain}
                 unstated = {key: value for key, value in usual.items() if getattr(stated, key) is None}
@@ -307,6 +332,12 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
         if isinstance(logged, CanSource | TableSource) and logged.log:
             logged.log = _beside(path, logged.log)
     return pack
+
+
+def _current_error(source: AnySource) -> CurrentError | None:
+    if isinstance(source, BluetoothSource):
+        return PROTECTION_BOARD_ERROR
+    return source.board.current_error if isinstance(source, SerialSource) else None
 
 
 def _beside(pack_path: Path, name: str) -> str:

@@ -10,7 +10,7 @@ from bms.loop.ticks import Assembler
 from bms.outputs.inverters.rs485_port import Rs485Port
 from bms.outputs.inverters.setup import check_inverter
 from bms.pack.can_ids import ID_COUNT
-from bms.pack.file import AnySource, BusSettings, CanSource, Pack, SerialSource, TableSource
+from bms.pack.file import AnySource, BluetoothSource, BusSettings, CanSource, Pack, SerialSource, TableSource
 from bms.plant.build import make_virtual_pack
 from hal.boards.serial_link import SerialLink
 from hal.can.dbc import Dbc
@@ -140,6 +140,10 @@ def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
     origin = f"{pack.path}: source[{pack.sources.index(source)}]"
     if isinstance(source, SerialSource):
         return SerialLink(source.port, clock, source.baud, source.board, source.calibration)
+    if isinstance(source, BluetoothSource):
+        from hal.bluetooth.link import BluetoothLink  # asyncio is slow to import
+
+        return BluetoothLink(source.address, source.make, clock, source.calibration)
     if isinstance(source, CanSource):
         if not source.log:
             raise InputError(f'{origin}.bus: missing; add it, as in bus = "socketcan:can0"')

@@ -1,0 +1,1 @@
+"""Boards on Bluetooth LE. Every protocol is aiobmsble's."""
