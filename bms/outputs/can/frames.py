@@ -157,7 +157,7 @@ SLOW_PACK_MESSAGES = (
         "BmsHealth",
         0x0A,
         (
-            Signal("soh_pct", 16, 0.01, "%", "Present capacity of the weakest cell over that of the cell file"),
+            Signal("soh_pct", 16, 0.01, "%", "Present capacity of the weakest cell over that when new"),
             Signal("capacity_ah", 24, 0.001, "Ah", "Present capacity of the weakest cell"),
             Signal("resistance_ohm", 24, 5e-6, "Ohm", "Of the whole pack, at 25 degC"),
         ),
@@ -231,7 +231,7 @@ SLOW_CELL_MESSAGES = (
         0x19,
         (
             _CELL_NUMBER,
-            Signal("cell_soh_pct", 11, 0.1, "%", "Present capacity over that of the cell file"),
+            Signal("cell_soh_pct", 11, 0.1, "%", "Present capacity over that when new"),
             Signal("cell_capacity_ah", 22, 0.002, "Ah", "Present capacity"),
             Signal("cell_resistance_ohm", 21, 1e-6, "Ohm", "Of the parallel group, at 25 degC"),
         ),

@@ -49,8 +49,9 @@ def _beside_health(survey: Survey) -> list[Html]:
     scale = max(1.0, last["soh_hi"])
     bounds = last["soh_lo"] / scale, last["soh_hi"] / scale
     return [
-        bar("New", f"{figure(survey.cell.capacity_ah)} Ah", 1 / scale, "plain"),
+        bar("New", f"{figure(last['capacity_ah'] / last['soh'])} Ah", 1 / scale, "plain"),
         bar("Now", f"{figure(last['capacity_ah'])} Ah", last["soh"] / scale, health(survey).tone, bounds),
+        note(f"It holds {figure(last['capacity_ah'])} Ah, and is rated at {figure(survey.cell.rated_ah)} Ah."),
     ]
 
 
