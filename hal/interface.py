@@ -70,6 +70,9 @@ class BoardState(NamedTuple):
     rated_capacity_ah: float | None = None
 
 
+UNTOLD = BoardState()
+
+
 def set_bits(mask: int) -> tuple[int, ...]:
     """Their places, lowest first, as for `BoardState.balancing`."""
     return tuple(place for place in range(mask.bit_length()) if mask >> place & 1)
@@ -91,11 +94,15 @@ class Status:
 
     def tell(self, time_s: float, state: BoardState) -> None:
         """A frame may tell only some fields. The others stand, each with its own age."""
-        told = {name: (time_s, value) for name, value in state._asdict().items() if value is not None}
+        # Cast, since a parser's masked bit is an int, and views and recordings go by type.
+        fields = zip(state._fields, state, (bool, bool, tuple, tuple, float), strict=True)
+        told = {name: (time_s, cast(value)) for name, value, cast in fields if value is not None}
         self._told = self._told | told  # replaced whole, since another thread reads it
 
     def board(self, since_s: float = -math.inf) -> BoardState:
         """What has been told since then."""
+        if not self._told:
+            return UNTOLD
         return BoardState(**{name: value for name, (time_s, value) in self._told.items() if time_s >= since_s})
 
 

@@ -235,6 +235,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *given)
     double unseen_a = shared->offset_a + shared->plateau.count.drain_c * setup->model.fresh.capacity_ah;
     bms_tick tick = bms_advance(pack, dt_s, reads_zero ? unseen_a : current_a);
     bms_plausible_voltages(pack, inputs, &tick, trusted_v);
+    bms_follow_balancer(pack, inputs, dt_s);
     bms_follow_steps(pack, inputs, &tick, trusted_v);
 
     int flags = estimate_blocks(pack, inputs, &tick, trusted_v);
@@ -273,6 +274,7 @@ int bms_pack_step(bms_pack *pack, const bms_inputs *given)
 
     bms_protect(pack, inputs, raw_a);
     bms_judge_faults(pack, dt_s);
+    bms_follow_switch(pack, inputs, current_a);
     govern(pack, &tick, current_a);
     if (shared->governor.solved > 0.0 && !isnan(current_a))
         count_energy(pack, &tick);

@@ -183,6 +183,8 @@ typedef struct {
     const double *voltage_currents_a; /* at each voltage's own moment */
     int thermometers;                 /* up to BMS_MAX_CELLS, which are taken to lie evenly along the string */
     int current_stride;
+    int charge_open, discharge_open; /* the board says that this switch does not conduct */
+    const unsigned char *balancing;  /* for each cell, whether the board is balancing it; may be null */
 } bms_inputs;
 
 /* The same as columns. */

@@ -140,7 +140,7 @@ def _replay(args: argparse.Namespace, pack: "Pack | None", store: StateStore | N
 def _text(report: dict[str, Any], summary: Summary, estimator: Estimator) -> str:
     head = f"{report['rows']} rows over {report['duration_s']:g} s"
     rejected = f", {report['rejected']} readings or frames rejected" if report["rejected"] else ""
-    lines = [f"{head}{rejected}. At the end:", *describe(for_display(summary.last))]
+    lines = [f"{head}{rejected}. At the end:", *describe(for_display(summary.last), estimator.cell.rated_ah)]
     lines += describe_side_reactions(summary.last)
     lines += describe_faults(estimator.faults.active())
     lines += [f"Event      {timed(event)}" for event in summary.events[:_PRINTED_EVENTS]]

@@ -27,6 +27,7 @@ from bms.safety.limits import Limits
 from bms.safety.protection import Protection
 from bms.safety.setup import configure
 from hal.errors import InputError
+from hal.interface import UNTOLD, BoardState
 
 __all__ = ["COLUMNS", "ESTIMATORS", "Estimate", "Estimator"]
 
@@ -100,6 +101,7 @@ class Estimator:
         inputs = np.empty(self._count), np.empty(MAX_SERIES), np.empty(self._count)
         self._voltages_v, self._temperatures_c, self._currents_a = inputs
         self._inputs = ffi.new("bms_inputs *")
+        self._board, self._balancing = UNTOLD, ffi.NULL
         self._inputs.voltages_v, self._inputs.temperatures_c, self._inputs.voltage_currents_a = map(doubles, inputs)
         self._side = Structs("bms_side_reaction", self._count) if estimator in SIDE_METHODS else None
         if self._side:
@@ -136,6 +138,7 @@ class Estimator:
         voltage_currents_a: ArrayLike | None = None,
         pack_voltage_v: float = math.nan,
         board_soc: float = math.nan,
+        board: BoardState = UNTOLD,
     ) -> Estimate:
         """One tick. NaN is a missing value anywhere but in `dt_s`.
 
@@ -144,6 +147,7 @@ class Estimator:
         along the string. `voltage_currents_a` is the current at each voltage's own moment, if that is known.
         `pack_voltage_v` is a new reading from a sensor of its own, against which the cells' are checked.
         `board_soc` is the board's own count. It helps a first start, and is ignored after that.
+        `board` has its switches and its balancer, which explain some of what the detectors see.
         """
         if not 0.0 <= dt_s < math.inf:
             raise InputError(f"dt_s: {dt_s:g} is no length of time; give 0 or more seconds")
@@ -159,6 +163,8 @@ class Estimator:
             raise InputError(f"temperatures_c: has {np.size(temperatures_c)} sensors; give at most {MAX_SERIES}")
         inputs = self._inputs
         inputs.dt_s, inputs.current_a, inputs.pack_v, inputs.board_soc = dt_s, current_a, pack_voltage_v, board_soc
+        if board != self._board:
+            self._hear_board(board)
         self._voltages_v[:] = voltages_v
         inputs.thermometers = 0 if temperatures_c is None else _copy(temperatures_c, self._temperatures_c)
         inputs.current_stride = (
@@ -167,6 +173,12 @@ class Estimator:
         if lib.bms_pack_step(self._pack, inputs):
             self._attend()
         return Estimate(self._results.tobytes(), self._count, self.series)
+
+    def _hear_board(self, board: BoardState) -> None:
+        self._board, inputs = board, self._inputs
+        inputs.charge_open, inputs.discharge_open = board.charge_on is False, board.discharge_on is False
+        flags = [cell in (board.balancing or ()) for cell in range(self._count)]
+        inputs.balancing = self._balancing = ffi.new("unsigned char[]", flags) if any(flags) else ffi.NULL
 
     def run(
         self,

@@ -32,6 +32,7 @@ class Result(NamedTuple):
     other_thermometers: tuple[int, ...] = ()  # those that are absent or not on a cell, from 0
     charge: Charge = Charge()
     learning: tuple[str, ...] = ()  # what has been learnt of the cell, in sentences
+    rated_ah: float = math.nan  # of the cells that are in parallel, together
 
     @property
     def cell_temperatures_c(self) -> Floats:
@@ -91,10 +92,11 @@ def run_loop(
     runtime: Advancing,
     consumers: Sequence[Consumer],
 ) -> None:
+    statuses = [source.status for source in sources]
     for deadline_s in schedule:
         for source in sources:
             assembler.add(source.read(deadline_s))
-        result = runtime.advance(assembler.tick(deadline_s), schedule.overruns)
+        result = runtime.advance(assembler.tick(deadline_s, statuses), schedule.overruns)
         for consumer in consumers:
             consumer.consume(result)
         if all(source.status.finished for source in sources):
@@ -122,6 +124,7 @@ def estimate_tick(estimator: Estimator, tick: Tick) -> Estimate:
         voltage_currents_a=tick.voltage_currents_a,
         pack_voltage_v=tick.checking_voltage_v,
         board_soc=tick.board_soc,
+        board=tick.board,
     )
 
 
@@ -130,7 +133,7 @@ def _count_all_but_last_part(estimator: Estimator, tick: Tick) -> float:
     parts = min(math.ceil(tick.dt_s / _LONGEST_STEP_S), _MOST_PARTS)
     no_voltages_v, temperatures_c = math.nan * tick.voltages_v.values, tick.temperatures_c.values
     for _ in range(parts - 1):
-        estimator.step(tick.dt_s / parts, tick.current_a, no_voltages_v, temperatures_c)
+        estimator.step(tick.dt_s / parts, tick.current_a, no_voltages_v, temperatures_c, board=tick.board)
     return tick.dt_s / parts
 
 

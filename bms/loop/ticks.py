@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bms.estimation.spec import EstimatorSpec
 from hal import packed
 from hal._native import ffi, lib
-from hal.interface import MAX_CHANNELS, Floats, Sample
+from hal.interface import MAX_CHANNELS, UNTOLD, BoardState, Floats, Sample, Status
 
 _SKIP_SILENCE_S = 120.0
 
@@ -44,6 +44,7 @@ class Tick(NamedTuple):
     sets_soc: float = math.nan  # and the SOC that the owner has set
     board_soc: float = math.nan  # the board's own count, if it tells it
     adopts: EstimatorSpec | None = None  # the estimator changes to this cell just before the tick
+    board: BoardState = UNTOLD
 
     @property
     def voltages_v(self) -> Readings:
@@ -97,7 +98,8 @@ class Assembler:
             latest.currents = self._currents = larger
         lib.hal_latest_add(latest, data, len(data))
 
-    def tick(self, now_s: float) -> Tick:
+    def tick(self, now_s: float, statuses: Iterable[Status] = ()) -> Tick:
+        """The board is the first of `statuses` that has lately told of itself."""
         start_s = now_s if self._last_tick_s is None else self._last_tick_s
         self._last_tick_s = now_s
         count, sensors = lib.hal_latest_take(self._latest, start_s, now_s, *self._take), 1 + self._cell_count
@@ -113,7 +115,14 @@ class Assembler:
             Readings(numbers[sensors:count], ages_s[sensors:], fresh[sensors:]),
             numbers[2 * count :],
             board_soc=self._latest.board_soc,
+            board=self._board(now_s, statuses),
         )
+
+    def _board(self, now_s: float, statuses: Iterable[Status]) -> BoardState:
+        for status in statuses:
+            if (board := status.board(now_s - self._latest.voltage_timeout_s)) != UNTOLD:
+                return board
+        return UNTOLD
 
 
 def log_ticks(samples: Iterable[Sample], assembler: Assembler, period_s: float) -> Iterator[Tick]:

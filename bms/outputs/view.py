@@ -12,6 +12,7 @@ import numpy as np
 
 from bms.loop.cycle import Every, Result
 from bms.loop.ticks import Tick
+from bms.outputs.board_words import board_troubles, board_words
 from bms.outputs.can.frames import CONDITIONS
 from bms.outputs.results import for_display
 from bms.process.terminal import MESSAGES, RED, YELLOW, Screen, printable
@@ -20,7 +21,7 @@ from bms.safety.charge_stages import Charge
 from bms.safety.faults import FaultEvent, urgency
 from bms.safety.limits import REASONS
 from bms.storage.events import in_words
-from hal.interface import Status
+from hal.interface import BoardState, Status
 
 _SCREEN_PERIOD_S, _LINE_PERIOD_S = 0.25, 1.0
 _BAR_WIDTH = 30
@@ -105,6 +106,7 @@ class View:
             f"SOC {_soc(estimate)}{_board_soc(tick.board_soc)}",
             *["full charge wanted"] * (estimate["full_charge_wanted"] == 1),
             f"SOH {_percent(estimate, 'soh')}",
+            _capacity(estimate, result.rated_ah),
             f"weakest cell {_number(estimate['weakest_cell'], 0)}",
             _conditions(estimate),
             _limit(estimate, "charge"),
@@ -112,6 +114,7 @@ class View:
             *_stage(result.charge),
             _energy(estimate),
             *(f"FAULT {name.replace('_', ' ')}" for name in result.estimate.faults),
+            *(f"board {words}" for words in board_words(tick.board)),
             f"frames sent {sum(status.sent for status in self._statuses)}",
             f"overruns {result.overruns}",
             *(_link(status) for status in self._statuses if status.problem or status.rejected or status.dropped),
@@ -144,7 +147,8 @@ class View:
             *_limit_lines(estimate, narrow=columns < _NARROW_COLUMNS),
             *(Line(Rank.SUMMARY, "Stage", text) for text in _stage(result.charge)),
             *faults,
-            *_health_lines(estimate),
+            *_board_lines(tick.board),
+            *_health_lines(estimate, result.rated_ah),
             Line(Rank.DETAIL, "Energy", _energy(estimate)),
             *map(_link_line, self._statuses),
             *(Line(Rank.SUMMARY, "Log", message) for message in [MESSAGES.recent] if message),
@@ -153,9 +157,10 @@ class View:
         ]
 
 
-def describe(estimate: Mapping[str, float]) -> list[str]:
+def describe(estimate: Mapping[str, float], rated_ah: float) -> list[str]:
     """`estimate` is from `for_display`. The lines fit 80 columns."""
-    return [str(line) for line in (*_charge_lines(estimate), *_health_lines(estimate), *_limit_lines(estimate))]
+    lines = *_charge_lines(estimate), *_health_lines(estimate, rated_ah), *_limit_lines(estimate)
+    return [str(line) for line in lines]
 
 
 def describe_faults(active: Sequence[FaultEvent]) -> list[str]:
@@ -175,11 +180,20 @@ def _charge_lines(estimate: Mapping[str, float], board_soc: float = math.nan) ->
     ]
 
 
-def _health_lines(estimate: Mapping[str, float]) -> list[Line]:
+def _board_lines(board: BoardState) -> list[Line]:
+    words, troubled = board_words(board), bool(board_troubles(board))
+    return [Line(Rank.TROUBLE if troubled else Rank.DETAIL, "Board", "  ".join(words), YELLOW * troubled)] * bool(words)
+
+
+def _capacity(estimate: Mapping[str, float], rated_ah: float) -> str:
+    return f"{_number(estimate['capacity_ah'], 2)} Ah" + ("" if math.isnan(rated_ah) else f" of {rated_ah:.5g} rated")
+
+
+def _health_lines(estimate: Mapping[str, float], rated_ah: float) -> list[Line]:
     def number(name: str, places: int, factor: float = 1.0) -> str:
         return _number(factor * estimate[name], places)
 
-    amounts = f"{number('capacity_ah', 2)} Ah  {number('resistance_ohm', 1, 1000)} mOhm"
+    amounts = f"{_capacity(estimate, rated_ah)}  {number('resistance_ohm', 1, 1000)} mOhm"
     modes = f"LLI {number('lli', 1, 100)} %  LAMn {number('lam_n', 1, 100)} %  LAMp {number('lam_p', 1, 100)} %"
     usable = f"usable {number('usable_capacity_ah', 2)} Ah  imbalance {number('imbalance_ah', 2)} Ah"
     return [

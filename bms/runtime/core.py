@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -26,7 +27,7 @@ from bms.storage.events import EventLog
 from bms.storage.requests import PREVIOUS_CELL, Inbox
 from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store, start_estimator
 from hal.errors import InputError
-from hal.interface import MAX_CHANNELS, Frame, Quantity, Reported, Sample
+from hal.interface import MAX_CHANNELS, UNTOLD, BoardState, Frame, Quantity, Reported, Sample, Status
 
 _LEAST_REAL_SAVE_PERIOD_S = 10.0
 _SORTING_PERIOD_S = 30.0  # Which thermometers are absent seldom changes.
@@ -60,6 +61,7 @@ class Runtime:
         self._pack = pack = pack if isinstance(pack, Pack) else load_pack(pack)
         self._threaded = live is not None
         self._assembler = make_assembler(pack)
+        self._board = Status("board")
         self._gives_cells = Quantity.CELLS_V in pack.quantities
         self._tell_inverter = make_teller(pack) if pack.output.inverter else None
         self._time_s = self._saved_s = 0.0
@@ -99,11 +101,18 @@ class Runtime:
         cells_v: ArrayLike | None = None,
         temperatures_c: ArrayLike | None = None,
         board_soc: float | None = None,
+        *,
+        charge_on: bool | None = None,
+        discharge_on: bool | None = None,
+        board_alarms: Iterable[str] | None = None,
+        balancing_cells: ArrayLike | None = None,
+        board_capacity_ah: float | None = None,
     ) -> TickResult:
         """Advances to `time_s`. A reading counts for the whole step that ends now, however long that is.
 
         One that is left out, or NaN, is no new reading: the last stands until the pack file's timeout. The current is
-        positive on discharge. A tick that raises InputError has changed nothing.
+        positive on discharge. A tick that raises InputError has changed nothing. The keywords are what the
+        protection board says of itself, with cells numbered from 1.
         """
         if self._closed:
             raise InputError("the runtime is closed; make a new one")
@@ -129,9 +138,18 @@ class Runtime:
             if board_soc < 0 or board_soc > 1:
                 raise InputError(f"board_soc: {board_soc:g} is out of range; give a fraction from 0 to 1")
             samples.append(Sample(time_s, Reported.BOARD_SOC, (board_soc,)))
+        board = BoardState(
+            readings.switch("charge_on", charge_on),
+            readings.switch("discharge_on", discharge_on),
+            readings.texts("board_alarms", board_alarms),
+            readings.cells("balancing_cells", balancing_cells, self._pack.series),
+            readings.positive("board_capacity_ah", board_capacity_ah),
+        )
+        if board != UNTOLD:
+            self._board.tell(time_s, board)
         self._time_s = time_s
         self._assembler.add(samples)
-        tick = self._assembler.tick(time_s)  # whose current is the one before, held as a device's would be
+        tick = self._assembler.tick(time_s, (self._board,))  # Its current is the one before, held as a device's is.
         result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
         frames = self._tell_inverter(result) if self._tell_inverter else []
         return TickResult(result.estimate, [event.as_dict() for event in result.events], frames, result.charge)
@@ -156,7 +174,8 @@ class Runtime:
             self._thermometers, self._others = len(tick.temperatures_c.values), estimator.faults.other_thermometers()
         charge = self._charger.step(tick.dt_s, seen_in(tick, estimate, estimator))
         words = learner.words if learner else ()
-        result = Result(tick, estimate, overruns, events, self._active, self._others, charge, words)
+        rated_ah = estimator.cell.rated_ah
+        result = Result(tick, estimate, overruns, events, self._active, self._others, charge, words, rated_ah)
         if learner:
             self._feed.tick(result)
         self._events.consume(result)

@@ -49,6 +49,7 @@ REASON_WORDS = {
     "fault": "Cut by a fault",
     "no_data": "Some cell has not been read yet",
     "recovery": "Still rising",
+    "switch": "The board's charge switch is open",
 }
 
 CHARGE_WORDS = {

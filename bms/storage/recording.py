@@ -23,6 +23,7 @@ from bms.loop.cycle import Result
 from bms.loop.ticks import Readings, Tick
 from bms.process.worker import Spool
 from hal.errors import InputError
+from hal.interface import UNTOLD, BoardState
 
 VERSION = 2  # Version 1 has a snapshot of that version, and ticks without `sets_soc` and `board_soc`.
 _MAGIC = b"bms-recording "
@@ -53,6 +54,7 @@ class _Tick(msgspec.Struct, tag="tick"):
     clears_faults: bool = False
     sets_soc: float = math.nan
     board_soc: float = math.nan
+    board: BoardState = UNTOLD
 
 
 class _Adoption(msgspec.Struct, tag="adoption"):
@@ -175,7 +177,7 @@ def _pack(tick: Tick) -> _Tick:
     )
     currents_a = tick.voltage_currents_a.astype("<f8").tobytes()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick))
+    return _Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick), board=tick.board)
 
 
 def _snapshot(text: str) -> dict[str, Any]:
@@ -201,7 +203,7 @@ def _unpack(tick: _Tick) -> Tick:
     )
     currents_a = np.frombuffer(tick.voltage_currents_a, "<f8").copy()
     scalars = tick.time_s, tick.dt_s, tick.current_a, tick.current_age_s
-    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick))
+    return Tick(*scalars, pack_v, cells_v, temperatures_c, currents_a, *_extras(tick), board=tick.board)
 
 
 def _extras(tick: Tick | _Tick) -> tuple[bool, bool, float, float]:

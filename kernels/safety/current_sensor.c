@@ -69,7 +69,14 @@ static int could_be_unseen(const bms_pack *pack, double current_a)
            (pack->setup->cells == 1 || !within(pack->estimate->soc, KNEE_SOC, 1.0 - KNEE_SOC));
 }
 
-static void judge_stuck(bms_pack *pack, const bms_paired_reading *now)
+/* An open switch explains a current that stays at zero, and no other. It does not end a fault that has been found. */
+static int is_switched_off(const bms_pack *pack, const bms_inputs *inputs, double current_a)
+{
+    return (inputs->charge_open || inputs->discharge_open) && !has(pack->shared->faults, BMS_CURRENT_STUCK) &&
+           fabs(current_a) < DEAD_BAND_C * pack->setup->model.fresh.capacity_ah;
+}
+
+static void judge_stuck(bms_pack *pack, const bms_inputs *inputs, const bms_paired_reading *now)
 {
     bms_pack_detector *detector = &pack->shared->detector;
     double step_v = common_step_v(now, &detector->last);
@@ -77,7 +84,7 @@ static void judge_stuck(bms_pack *pack, const bms_paired_reading *now)
     if (now->current_a != detector->last.current_a) {
         steps = 0.0;
     } else if (fabs(step_v) >= STEP_V && step_v * detector->last_step_v <= 0.0 &&
-               !could_be_unseen(pack, now->current_a)) {
+               !could_be_unseen(pack, now->current_a) && !is_switched_off(pack, inputs, now->current_a)) {
         int undone = detector->last_step_at_s == detector->last.at_s &&
                      fabs(step_v + detector->last_step_v) < UNDONE_SHARE * fabs(step_v);
         steps += undone ? -1.0 : 1.0;
@@ -113,7 +120,7 @@ int bms_plausible_current(bms_pack *pack, const bms_inputs *inputs)
     if (now.at_s > 0.0) {
         if (follows(&now, &shared->detector.last, LONGEST_PAIR_S)) {
             judge_sign(pack, &now);
-            judge_stuck(pack, &now);
+            judge_stuck(pack, inputs, &now);
         } else if ((float)now.current_a != slot->evidence[BMS_CURRENT_STUCK]) {
             bms_current_forget(pack, BMS_CURRENT_STUCK);
             set_symptom(pack, WHOLE_PACK, BMS_CURRENT_STUCK, 0, 0.0);

@@ -11,6 +11,23 @@ double bms_share_left(const bms_pack *pack, uint64_t faults, int direction)
     return share;
 }
 
+/* A charge that flows shows the report to be wrong, or the board to have a limiter of its own. */
+void bms_follow_switch(bms_pack *pack, const bms_inputs *inputs, double current_a)
+{
+    pack->shared->governor.charge_blocked =
+        inputs->charge_open && current_a > -DEAD_BAND_C * pack->setup->model.fresh.capacity_ah;
+}
+
+/* The switch then does not close onto the whole current. Never to zero, since a board may wait to see a charger, and
+ * never for a discharge, since an inverter that has turned off cannot start again. */
+static bms_limit behind_open_switch(const bms_pack *pack, bms_limit limit)
+{
+    double most_a = OPEN_SWITCH_C * pack->setup->model.fresh.capacity_ah;
+    if (limit.current_a <= most_a)
+        return limit;
+    return (bms_limit){most_a, limit.power_w * most_a / limit.current_a, BMS_BY_SWITCH, 0.0};
+}
+
 void bms_derated_limits(const bms_pack *pack, double rise, bms_limit published[BMS_DIRECTIONS][BMS_HORIZON_POINTS])
 {
     const bms_governor *governor = &pack->shared->governor;
@@ -24,6 +41,8 @@ void bms_derated_limits(const bms_pack *pack, double rise, bms_limit published[B
         for (int point = 0; point < BMS_HORIZON_POINTS; point++) {
             if (governor->allowed[direction][point].current_a <= least.current_a)
                 least = governor->allowed[direction][point];
+            if (direction == BMS_CHARGE && governor->charge_blocked)
+                least = behind_open_switch(pack, least);
             bms_limit limit = least;
             double before_a = governor->smoothed_a[direction][point], wanted_a = share * least.current_a;
             limit.current_a = smaller(wanted_a, before_a + rise * (RISE_OVERSHOOT * wanted_a - before_a));

@@ -24,7 +24,8 @@ typedef enum {
     BMS_BY_PROFILE,
     BMS_BY_FAULT,
     BMS_BY_NO_DATA,
-    BMS_BY_RECOVERY
+    BMS_BY_RECOVERY,
+    BMS_BY_SWITCH
 } bms_reason;
 
 /* Straight between its rising temperatures, and level beyond them. Without points it allows any current. */
@@ -56,6 +57,7 @@ typedef struct {
     double smoothed_a[BMS_DIRECTIONS][BMS_HORIZON_POINTS];
     double anode_v; /* at the separator, in the cell with the highest voltage */
     double solved_at_s[BMS_DIRECTIONS], next_cell[BMS_DIRECTIONS], solved;
+    int charge_blocked; /* the board's charge switch is open, and no charge flows */
 } bms_governor;
 
 #endif

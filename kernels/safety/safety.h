@@ -114,6 +114,9 @@ void bms_watch_heat(bms_pack *pack);
 /* Writes each cell's voltage if it is new and can be trusted, or else NaN. */
 void bms_plausible_voltages(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, double *trusted_v);
 
+/* Counts the most that the board's balancer can have taken from each cell. */
+void bms_follow_balancer(bms_pack *pack, const bms_inputs *inputs, double dt_s);
+
 /* Learns each cell's resistance beside the others'. It runs on every tick. */
 void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *tick, const double *trusted_v);
 
@@ -133,6 +136,9 @@ void bms_judge_faults(bms_pack *pack, double dt_s);
 
 /* Solves the limits when that is due, and moves the published ones towards them. */
 void bms_govern(bms_pack *pack, const bms_tick *tick, double current_a);
+
+/* Notes whether the board keeps a charge from flowing. */
+void bms_follow_switch(bms_pack *pack, const bms_inputs *inputs, double current_a);
 
 /* What the reactions to these faults leave of a limit. */
 double bms_share_left(const bms_pack *pack, uint64_t faults, int direction);

@@ -17,6 +17,7 @@
 #define STUCK_STEPS 5.0      /* such jumps, to and fro, under a current that reads the same; twice as many are kept */
 #define STUCK_FADE_S 300.0   /* in which one of them is forgotten */
 #define UNDONE_SHARE 0.3     /* of a jump; if the next reading is back to within this, it was a glitch or a pulse */
+#define OPEN_SWITCH_C 0.1    /* C-rate; the charge limit behind an open switch, which is well above the dead band */
 #define DEAD_BAND_C 0.02     /* C-rate; a board may read any smaller current as none */
 #define KNEE_SOC 0.1         /* this near an end of the curve, such a current can move the voltage far */
 #define UNMISTAKABLE_V 1.0   /* a leap of current that should move a cell this far never flowed, */

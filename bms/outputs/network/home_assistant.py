@@ -51,6 +51,7 @@ _SENSORS = (
     _Sensor("energy_in", "Energy charged", "energy_in_wh", "Wh", 0, "energy", "total_increasing"),
     _Sensor("energy_out", "Energy discharged", "energy_out_wh", "Wh", 0, "energy", "total_increasing"),
     _Sensor("capacity", "Capacity", "capacity_ah", "Ah", 1),
+    _Sensor("rated_capacity", "Rated capacity", "rated_capacity_ah", "Ah", 1),
     _Sensor("cycles", "Cycles", "cycles", "cycles", 1),
     _Sensor("time_to_empty", "Time to empty", "time_to_empty_s", "s", 0, "duration"),
     _Sensor("time_to_full", "Time to full", "time_to_full_s", "s", 0, "duration"),
@@ -101,3 +102,15 @@ def _entities(cell_count: int) -> Iterator[tuple[str, str, str, str, Document]]:
     for key, name, expression in _TEXTS:
         yield "sensor", key, name, expression, {}
     yield "binary_sensor", "problem", "Problem", "'ON' if value_json.faults else 'OFF'", {"device_class": "problem"}
+    yield from _board_entities()
+
+
+def _board_entities() -> Iterator[tuple[str, str, str, str, Document]]:
+    for way in ("charge", "discharge"):
+        on = f"value_json.board.{way}_on"
+        expression = f"none if {on} is none else 'ON' if {on} else 'OFF'"
+        yield "binary_sensor", f"{way}_switch", f"Board's {way} switch", expression, {}
+    for key, name, empty in (("alarms", "Board's alarms", "No alarms"), ("balancing_cells", "Balancing", "No cells")):
+        listed = f"value_json.board.{key}"
+        expression = f"none if {listed} is none else ({listed} | join(', '))[:255] or '{empty}'"
+        yield "sensor", f"board_{key}", name, expression, {}

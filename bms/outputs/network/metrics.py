@@ -10,7 +10,7 @@ from bms.safety.faults import FAULTS
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[str, float | None]]  # further labels, and the value
 
-_JOULES_PER_WH = 3600
+_JOULES_PER_WH = _COULOMBS_PER_AH = 3600
 _PACK = (
     ("soc", "soc_ratio", "State of charge"),
     ("soc_lo", "soc_low_ratio", "Lower 95 % bound of the state of charge"),
@@ -73,11 +73,25 @@ def _families(status: Document) -> Iterator[tuple[str, str, Samples]]:
     for key, name, meaning in _CELLS if status["cells"] else ():
         cells = [(f',cell="{cell}"', value) for cell, value in enumerate(status["cells"][key], 1)]
         yield f"cell_{name}", f"Each cell's {meaning}", cells
+    ratings = {"cell": status["rated_capacity_ah"], "board": status["board"]["rated_capacity_ah"]}
+    rated = [(_label("by", whose), ah and round(_COULOMBS_PER_AH * ah)) for whose, ah in ratings.items()]
+    yield "rated_capacity_coulombs", "Rated capacity, by the cell file and by the board's setting", rated
+    yield from _board_families(status["board"], status["series"])
     # Two links can have one name, and Prometheus refuses a series that comes twice.
     links = [(f',number="{n}"' + _label("link", link["name"]), link) for n, link in enumerate(status["links"], 1)]
     yield "link_up", "1 while the link works", [(labels, link["up"]) for labels, link in links]
     for key in ("received", "rejected", "sent", "dropped"):
         yield f"link_{key}_total", f"Messages {key}", [(labels, link[key]) for labels, link in links]
+
+
+def _board_families(board: Document, series: int) -> Iterator[tuple[str, str, Samples]]:
+    switches = [(_label("direction", way), board[f"{way}_on"]) for way in ("charge", "discharge")]
+    yield "board_switch_on", "1 while the board's switch conducts", switches
+    alarms, balancing = board["alarms"], board["balancing_cells"]
+    yield "board_alarms", "How many alarms the board has", [("", None if alarms is None else len(alarms))]
+    yield "board_alarm_info", "Each of them", [(_label("alarm", alarm), 1) for alarm in dict.fromkeys(alarms or ())]
+    cells = [] if balancing is None else [(f',cell="{cell}"', cell in balancing) for cell in range(1, series + 1)]
+    yield "cell_balancing", "1 while the board balances the cell", cells
 
 
 def _label(name: str, text: str) -> str:

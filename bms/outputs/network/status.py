@@ -17,7 +17,7 @@ from bms.safety.faults import FaultEvent, urgency
 from bms.safety.limits import REASONS
 from bms.safety.words import FAULT_TITLES, REACTION_WORDS, REASON_WORDS
 from bms.toml_file import plain_text
-from hal.interface import Floats, Status
+from hal.interface import BoardState, Floats, Status
 
 VERSION = 1
 Document = dict[str, Any]
@@ -91,6 +91,8 @@ class Board:
             "temperature_max_c": number(warmest_c, 1),
             **{name: number(estimate[name], places) for name, places in _ESTIMATES.items()},
             "board_soc": number(tick.board_soc, 4),
+            "board": _board(tick.board),
+            "rated_capacity_ah": number(result.rated_ah, 3),
             "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
             "charge": _charge(result.charge),
             "learning": list(result.learning),
@@ -100,6 +102,16 @@ class Board:
             "outliers": [found for name in _OUTLIER_FLOORS if cells for found in outliers(name, cells[name])],
             "links": [_link(status) for status in self.links],
         }
+
+
+def _board(board: BoardState) -> Document:
+    return {
+        "charge_on": board.charge_on,
+        "discharge_on": board.discharge_on,
+        "alarms": None if board.alarms is None else list(map(plain_text, board.alarms)),
+        "balancing_cells": None if board.balancing is None else [cell + 1 for cell in board.balancing],
+        "rated_capacity_ah": number(board.rated_capacity_ah or math.nan, 3),
+    }
 
 
 def number(value: float, places: int) -> float | None:

@@ -12,6 +12,7 @@ typedef struct {
     double weight, low, high;       /* weighted sums over the open window */
     double last_loss, loss;         /* SOC certainly lost: by the last window alone, and as believed */
     double lost_since_h, first_loss, first_loss_at_h;
+    double bled; /* the most SOC that a balancer has taken in the open window */
 } bms_leak_baseline;
 
 /* How much further than the others a cell moves at a step of load, in cell resistances at 25 degC. */

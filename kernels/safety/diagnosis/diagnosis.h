@@ -25,6 +25,9 @@
 #define CLEARED_SHARE 0.5       /* of those, below which the finding is withdrawn */
 #define GRAVE_LOSS 0.15         /* lost since the first warning, */
 #define GRAVE_LEAK_PER_H 0.02   /* at C/50 or more, makes a short grave: it then warms the cell as a 1C load does */
+#define BALANCER_A 2.0          /* the most that a board's balancer draws, */
+#define BALANCER_PER_H 0.005    /* and never over C/200, which is a quarter of a grave leak */
+#define BALANCER_SAG_V 0.015    /* by which its current in the sense wires moves the cell's reading */
 
 /* joint.c. Resistances are in those of the median cell. */
 #define LEAST_STEP_V 0.004  /* of the mean cell; a smaller step is mostly noise */
@@ -67,6 +70,12 @@ typedef struct {
 BMS_INLINE bms_cell_baseline *baseline_of(const bms_pack *pack, int cell)
 {
     return &pack->cell_detectors[cell].baseline;
+}
+
+/* How far a balancer may have moved the cell's recent readings. */
+BMS_INLINE double balancer_sag_v(const bms_pack *pack, int cell)
+{
+    return baseline_of(pack, cell)->leak.bled > 0.0 ? BALANCER_SAG_V : 0.0;
 }
 
 /* The part of `seen` that an active fault explains, if it still does. A baseline that is learnt anew, as after an

@@ -54,7 +54,8 @@ void bms_follow_steps(bms_pack *pack, const bms_inputs *inputs, const bms_tick *
         double most = MOST_SURPRISE + fabs(joint->excess),
                surprise = (steps_v[cell] / step_v - 1.0) * factor - joint->excess;
         joint->unsettled = larger(joint->unsettled * (1.0 - STEP_GAIN * size), size * fabs(surprise));
-        if (emptier || !by_load)
+        int by_balancer = fabs(surprise * step_v / factor) < balancer_sag_v(pack, cell);
+        if (emptier || !by_load || by_balancer)
             continue;
         joint->excess += STEP_GAIN * size * clamp(surprise, -most, most);
         if (joint->steps < BASELINE_STEPS) {

@@ -31,18 +31,31 @@ static double middle_of(double first, double second, double third)
     return clamp(first, smaller(second, third), larger(second, third));
 }
 
+void bms_follow_balancer(bms_pack *pack, const bms_inputs *inputs, double dt_s)
+{
+    if (!inputs->balancing)
+        return;
+    double per_h = smaller(BALANCER_A / pack->setup->model.fresh.capacity_ah, BALANCER_PER_H);
+    /* A short that has been found gets no allowance, which would put off its becoming grave. */
+    for (int cell = 0; cell < pack->setup->cells; cell++)
+        if (inputs->balancing[cell] && !suspected(pack, cell, BIT(BMS_INTERNAL_SHORT)))
+            baseline_of(pack, cell)->leak.bled += per_h * dt_s / SECONDS_PER_HOUR;
+}
+
 void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double deviation_v, double error_v)
 {
     bms_leak_baseline *leak = &baseline_of(pack, cell)->leak;
     /* One reading alone may be a glitch. Whichever of the two is nearer to no finding counts. */
     double steady_v = middle_of(deviation_v, leak->recent_v[0], leak->recent_v[1]), low = 1.0, high = -1.0;
+    /* A cell that reads lower than a sag could make it is no cell that a balancer would choose. */
+    double sag_v = deviation_v > -(error_v + BALANCER_SAG_V) ? balancer_sag_v(pack, cell) : 0.0;
     leak->recent_v[1] = leak->recent_v[0];
     leak->recent_v[0] = deviation_v;
     for (int side = -1; side <= 1; side++) {
         double soc = clamp(middle->soc + side * middle->soc_error, 0.0, middle->most_soc),
                level_v = curve_v(pack->setup, soc);
         low = smaller(low, soc_where(pack->setup, level_v + smaller(steady_v, deviation_v) - error_v) - soc);
-        high = larger(high, soc_where(pack->setup, level_v + larger(steady_v, deviation_v) + error_v) - soc);
+        high = larger(high, soc_where(pack->setup, level_v + larger(steady_v, deviation_v) + error_v + sag_v) - soc);
     }
     double weight = 1.0 / square(middle->error_v);
     leak->weight += weight;
@@ -81,6 +94,9 @@ void bms_leak_judge(bms_pack *pack, int cell, double soc, double window_s, int e
     const bms_setup *setup = pack->setup;
     bms_leak_baseline *leak = &baseline_of(pack, cell)->leak;
     double now_h = pack->shared->time_s / SECONDS_PER_HOUR, seen_at_h = now_h;
+    for (int bin = 0; bin < BMS_LEAK_BINS; bin++)
+        leak->least[bin] -= (float)leak->bled;
+    leak->bled = 0.0;
     if (excused) {
         leak->loss = leak->last_loss = 0.0;
     } else if (leak->weight > 0.0) {

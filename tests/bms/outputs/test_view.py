@@ -40,7 +40,7 @@ def drawn(monkeypatch):
 def test_the_screen_of_16_cells_is_whole_on_80_by_24(drawn):
     lines = drawn(result_of(16), 80, 24)
     assert len(lines) < 24
-    assert set(describe(for_display(result_of(16).estimate))) <= set(lines)
+    assert set(describe(for_display(result_of(16).estimate), result_of(16).rated_ah)) <= set(lines)
     assert len(re.findall(r"\d V +[\d.]+ %", "\n".join(lines))) == 16
 
 
@@ -92,7 +92,7 @@ def test_the_summary_of_a_large_pack_fits_80_columns():
     large = {"energy_wh": 2e6, "resistance_ohm": 2.0, "time_to_empty_s": 359_000, "time_to_full_s": 360_000}
     large |= dict.fromkeys(("capacity_ah", "usable_capacity_ah", "imbalance_ah", "cycles", "life_cycles"), 5000)
     large |= {"weakest_cell": 512, "limiting_cell": 511, "life_cycles_lo": 3000, "life_cycles_hi": 20_000}
-    lines = describe(for_display(dict.fromkeys(COLUMNS, 1.0) | large))
+    lines = describe(for_display(dict.fromkeys(COLUMNS, 1.0) | large), 5000)
     assert max(map(len, lines)) < 80
     for words in ("empty in 99.7 h", "A full charge", "weakest cell 512", "5000 left (3000 or more)"):
         assert words in "\n".join(lines)

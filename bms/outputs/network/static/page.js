@@ -111,6 +111,21 @@ function showCharge() {
   put("stage-reason", reason ? capital(reason) : "");
 }
 
+function showBoard() {
+  const { board } = status;
+  const position = (on) => (on ? "Closed" : "Open: no current can pass");
+  const listed = (items) => items.join(", ") || "None";
+  const rows = [
+    ["Charge switch", board.charge_on, position],
+    ["Discharge switch", board.discharge_on, position],
+    ["Alarms", board.alarms, listed],
+    ["Cells being balanced", board.balancing_cells, listed],
+    ["Capacity setting", board.rated_capacity_ah, (capacity) => fixed(capacity, 1, "Ah")],
+  ].filter(([, value]) => value !== null);
+  byId("board-card").hidden = !rows.length;
+  putRows("board", rows.map(([label, value, words]) => [label, words(value)]));
+}
+
 function showPack() {
   const { current_a: current, temperature_min_c: coldest, temperature_max_c: warmest } = status;
   const resting = Math.abs(current) <= (status.capacity_ah ?? 0) / 500;
@@ -130,9 +145,11 @@ function showPack() {
   put("learning", status.learning.join(" "));
   putRows("health", [
     ["Capacity", fixed(status.capacity_ah, 1, "Ah")],
+    ["Rated", fixed(status.rated_capacity_ah, 1, "Ah")],
     ["Lost to imbalance", fixed(status.imbalance_ah, 1, "Ah")],
     ["Cycles seen", status.cycles?.toFixed(1) ?? UNKNOWN],
   ]);
+  showBoard();
   put("limits", ...Object.entries(status.limits).flatMap(([direction, limit]) => [
     make("p", "lead", direction === "charge" ? "Charge" : "Discharge",
       make("b", "", `${fixed(limit.current_a, 1, "A")} · ${kilo(limit.power_w, "W")}`)),

@@ -1,0 +1,73 @@
+"""What a board's switches and balancer explain, and what they do not."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from small_pack import OHM, REST_V, cell, limits_a, settled
+
+from bms import Estimator
+from bms.safety.limits import REASONS
+from hal.interface import BoardState
+
+CHARGE_OPEN, BOTH_OPEN = BoardState(charge_on=False), BoardState(charge_on=False, discharge_on=False)
+BALANCING = BoardState(balancing=(1,))
+
+
+def told(pack, board):
+    pack.estimator.step = partial(Estimator.step, pack.estimator, board=board)
+    return pack
+
+
+def jump(pack, reads_a):
+    for true_a in (45, 0) * 5:
+        pack.hold(3, true_a, reads_a=reads_a)
+    return pack
+
+
+@pytest.mark.parametrize(
+    ("board", "reads_a", "stuck"), [(BoardState(True, True), 0, True), (BOTH_OPEN, 0, False), (BOTH_OPEN, 3, True)]
+)
+def test_an_open_switch_explains_only_a_current_of_zero(board, reads_a, stuck):
+    assert jump(told(settled(), board), reads_a).raised == ({"current_stuck"} if stuck else set())
+
+
+def test_an_open_switch_ends_no_fault():
+    pack = told(jump(settled(), 0), BOTH_OPEN)
+    for _ in range(30):
+        jump(pack, 0)
+    assert pack.active == {("current_stuck", 0)} and pack.estimator.estimate.charge_limit_a == 0
+
+
+def test_open_switches_leave_a_small_charge_and_the_whole_discharge():
+    pack = told(settled(), BOTH_OPEN)
+    estimate = pack.hold(2)
+    assert limits_a(estimate) == (10, 50) and REASONS[int(estimate.charge_30s_reason)] == "switch"
+    assert limits_a(told(pack, BoardState(True, True)).hold(15)) == (20, 50)
+
+
+def test_a_charge_that_flows_is_not_held_back_by_a_wrong_report():
+    assert limits_a(told(settled(), CHARGE_OPEN).hold(15, -10)) == (20, 50)
+
+
+@pytest.mark.parametrize(
+    ("board", "leak_c", "short"), [(BoardState(), 0.0045, True), (BALANCING, 0.0045, False), (BALANCING, 0.012, True)]
+)
+def test_a_balancer_explains_no_more_than_it_can_draw(board, leak_c, short):
+    pack = told(settled(soc0=0.6), board)
+    for minute in range(1, int(60 * 0.59 / leak_c), 2):
+        socs = 0.6 - leak_c * minute / 60 * (np.arange(4) == 1)
+        pack.hold(3, cells=dict(enumerate(cell().ocv_v(socs))), dt_s=40)
+    assert ("internal_short" in pack.raised) == short
+
+
+@pytest.mark.parametrize(
+    ("board", "extra_v", "loose"), [(BoardState(), 0.012, True), (BALANCING, 0.012, False), (BALANCING, 0.04, True)]
+)
+def test_a_balancer_explains_a_small_step_and_no_joint(board, extra_v, loose):
+    pack = settled()
+    for more_v in [0] * 15 + [extra_v] * 30:
+        told(pack, board if more_v else BoardState())
+        pack.hold(2, 15, cells={1: REST_V - 15 * OHM - more_v})
+        pack.hold(2)
+    assert ("loose_connection" in pack.raised) == loose
