@@ -80,15 +80,18 @@ class CanSource(BusSettings, tag="can", kw_only=True):
         return measured + list(self.leaf.use if self.leaf else ())
 
 
-class SerialSource(_Table, tag="serial", kw_only=True):
-    port: str
-    protocol: str = "line"
-    baud: Annotated[int, Meta(gt=0)] = 0  # Left out, it becomes the protocol's.
+class _Calibrated(_Table, kw_only=True):
     use: Use = None
     current: CurrentTrim = CurrentTrim()
     pack_voltage: Trim = Trim()
     cells: Trim = Trim()
     temperatures: Trim = Trim()
+
+
+class SerialSource(_Calibrated, tag="serial", kw_only=True):
+    port: str
+    protocol: str = "line"
+    baud: Annotated[int, Meta(gt=0)] = 0  # Left out, it becomes the protocol's.
 
     def __post_init__(self) -> None:
         if self.protocol not in BOARDS:
@@ -108,14 +111,9 @@ class SerialSource(_Table, tag="serial", kw_only=True):
         return Calibration(self.current.positive or self.board.positive, trims)
 
 
-class BluetoothSource(_Table, tag="bluetooth", kw_only=True):
+class BluetoothSource(_Calibrated, tag="bluetooth", kw_only=True):
     address: str
     make: str | None = None  # Left out, it is told from the board's advertisement.
-    use: Use = None
-    current: CurrentTrim = CurrentTrim()
-    pack_voltage: Trim = Trim()
-    cells: Trim = Trim()
-    temperatures: Trim = Trim()
 
     def __post_init__(self) -> None:
         # macOS hides the address behind a UUID.
