@@ -105,9 +105,9 @@ SHARES = {
     "capacity": 0.6,  # of `capacity`, for a cell that is as its file says
     "wear": 2.25,  # of `capacity`, that any other has probably lost
     "wave": 0.8,  # of `capacity`, by which the curve's features lie elsewhere
-    "blur": 1.75,  # of `capacity`, over which they are blurred
+    "blur": 2.0,  # of `capacity`, over which they are blurred
     "level": 0.9,  # of `ocv_v`, that is the same all along it
-    "bend": 0.15,  # of `ocv_v`, for each of the ways in which it bends
+    "bend": 0.2,  # of `ocv_v`, for each of the ways in which it bends
     "drop": 1.8,  # of `polarisation`, that lasts
     "load": 0.5,  # of `polarisation`, that passes
 }

@@ -26,6 +26,7 @@ CLIP_V = 0.1  # so that the collapse at empty does not decide alone
 WIDE_SWING = 0.6
 PLATEAU_TOP, KNEE_LOAD_V, MOST_RAISE_V = 0.95, 0.02, 0.03
 LEAST_FULL, KNEE_SOC = 0.985, 0.995  # on the given cell's curve
+LOW_KNEE_SOC = 0.025  # Cells differ most in how they bend into this knee, so only its steep part places them.
 PLAN = Plan(jacobians=(2, 2, 2), rough_jacobians=5, balance_jacobians=2, judged_rows=2400, in_service=True)
 _SIZES = "size", "negative.capacity", "positive.capacity"
 _ANODE = tuple(f"negative.{name}" for name in ("capacity", "curve", "diffusion", "kinetics"))
@@ -109,7 +110,7 @@ def _shows_capacity(cell: Cell, stretch: Stretch) -> bool:
     if not has_plateau(cell):
         return bool(np.ptp(segment.charge_ah) >= WIDE_SWING * cell.capacity_ah)
     calm_v = segment.voltage_v[(np.abs(segment.current_a) < 0.2 * cell.rated_ah) & (segment.surface_c > 10)]
-    low_v, high_v = cell.ocv_v([0.05, KNEE_SOC])
+    low_v, high_v = cell.ocv_v([LOW_KNEE_SOC, KNEE_SOC])
     swing = np.ptp(segment.charge_ah) / cell.capacity_ah
     return bool(swing >= WIDE_SWING and (calm_v < low_v).any() and (calm_v > high_v).any())
 
