@@ -115,13 +115,14 @@ def _serial_players(pack: Pack, ports: list[str], clock: Clock, stack: contextli
             f"{pack.path}: has {len(roles)} serial device(s) to play, but {len(ports)} port(s) are named; "
             "give --serial once for each, in the file's order"
         )
-    return [_serial_player(*role, port, clock, stack) for role, port in zip(roles, ports, strict=True)]
+    rated_ah = pack.load_cell().rated_ah * pack.parallel
+    return [_serial_player(*role, port, rated_ah, clock, stack) for role, port in zip(roles, ports, strict=True)]
 
 
 def _serial_player(
-    source: SerialSource, taken: set[Quantity], port: str, clock: Clock, stack: contextlib.ExitStack
+    source: SerialSource, taken: set[Quantity], port: str, rated_ah: float, clock: Clock, stack: contextlib.ExitStack
 ) -> Player:
-    emulator = SerialEmulator(port, clock, source.baud, source.board, source.calibration)
+    emulator = SerialEmulator(port, clock, source.baud, source.board, source.calibration, rated_ah)
     stack.callback(emulator.close)
     # A board sends all that it has.
     sent = {*source.board.quantities, Reported.BOARD_SOC} if source.board.reply else taken

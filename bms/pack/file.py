@@ -92,10 +92,15 @@ class SerialSource(_Calibrated, tag="serial", kw_only=True):
     port: str
     protocol: str = "line"
     baud: Annotated[int, Meta(gt=0)] = 0  # Left out, it becomes the protocol's.
+    address: int | None = None  # the protocol's usual one
 
     def __post_init__(self) -> None:
         if self.protocol not in BOARDS:
             raise ValueError(f"`protocol` is {self.protocol!r}; give one of {', '.join(BOARDS)}")
+        try:
+            BOARDS[self.protocol].at(self.address)
+        except ValueError as error:
+            raise ValueError(f"`address`: {self.protocol} {error}") from None
         for name in self.use or ():
             if Quantity(name) not in self.board.quantities:
                 raise ValueError(f"{self.protocol} gives no `{name}`; remove it from `use`")
@@ -103,7 +108,7 @@ class SerialSource(_Calibrated, tag="serial", kw_only=True):
 
     @property
     def board(self) -> Board:
-        return BOARDS[self.protocol]
+        return BOARDS[self.protocol].at(self.address)
 
     @property
     def calibration(self) -> Calibration:

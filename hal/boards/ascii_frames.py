@@ -36,15 +36,20 @@ def encode(message: Message) -> bytes:
     return b"~%s%04X\r" % (body, _checksum(body))
 
 
+def decode(frame: bytes) -> Message:
+    """Of a sound frame."""
+    body = bytes.fromhex(frame[1:-_TAIL_BYTES].decode())
+    return Message(body[1], body[3], body[6:], body[0], body[2])
+
+
 class Decoder:
     """Takes any bytes in any pieces. What is no sound frame counts as rejected."""
 
     def __init__(self, status: Status) -> None:
-        self._framer = Framer(_FRAMING, status)
+        self._framer = Framer(FRAMING, status)
 
     def feed(self, data: bytes) -> list[Message]:
-        bodies = (bytes.fromhex(frame[1:-_TAIL_BYTES].decode()) for frame in self._framer.feed(data))
-        return [Message(body[1], body[3], body[6:], body[0], body[2]) for body in bodies]
+        return list(map(decode, self._framer.feed(data)))
 
 
 def _length_field(digits: int) -> int:
@@ -67,4 +72,4 @@ def _is_sound(frame: bytes) -> bool:
     return not body.strip(b"0123456789ABCDEFabcdef") and frame[-_TAIL_BYTES:].upper() == b"%04X\r" % _checksum(body)
 
 
-_FRAMING = Framing(rb"~[0-9A-Fa-f]{12}", _HEAD_BYTES, _HEAD_BYTES + _MOST_DIGITS + _TAIL_BYTES, _size, _is_sound)
+FRAMING = Framing(rb"~[0-9A-Fa-f]{12}", _HEAD_BYTES, _HEAD_BYTES + _MOST_DIGITS + _TAIL_BYTES, _size, _is_sound)

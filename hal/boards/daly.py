@@ -2,25 +2,40 @@
 
 import math
 import struct
+from functools import partial
 
+from hal.boards import alarms
 from hal.boards.board import (
-    PROTECTION_BOARD_ERROR,
+    RARELY,
+    Addressing,
     Board,
     BoardParser,
     Direction,
     Poll,
+    ProtectionBoard,
     Readings,
     board_soc,
+    rated_count,
     soc_count,
     to_count,
 )
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Reported, Sample, Status
+from hal.interface import BoardState, Quantity, Reported, Sample, Status, set_bits
 
-_BOARD_ADDRESS = 0x01
-_PACK, _STATE, _COUNTS, _CELLS, _SENSORS = 0x90, 0x93, 0x94, 0x95, 0x96
+_FIRST_HOST, _UART_HOST = 0x40, 0x80  # Board N is asked at 0x3F + N, and answers with N.
+_RATING, _PACK, _STATE, _COUNTS, _CELLS, _SENSORS, _BALANCING, _TRIPPED = 0x50, 0x90, *range(0x93, 0x99)
+_PADDING = b"\xaa" * 8  # Boards are said to misread a long run of zeros.
 _IDLE, _CHARGING, _DISCHARGING = range(3)
-_ZERO_A_COUNT, _ZERO_C_COUNT = 30_000, 40
+ZERO_A_COUNT, ZERO_C_COUNT = 30_000, 40
+# In the first four bytes, each event has a bit that warns and then one that trips.
+ALARMS = {
+    **{1: alarms.CELL_HIGH, 3: alarms.CELL_LOW, 5: alarms.PACK_HIGH, 7: alarms.PACK_LOW},
+    **{9: alarms.CHARGE_HOT, 11: alarms.CHARGE_COLD, 13: alarms.DISCHARGE_HOT, 15: alarms.DISCHARGE_COLD},
+    **{17: alarms.CHARGE_CURRENT, 19: alarms.DISCHARGE_CURRENT, 25: alarms.IMBALANCE},
+    **alarms.from_bit(32, *2 * [alarms.SWITCHES_HOT], *2 * [alarms.SENSOR], *4 * [alarms.SWITCH]),
+    **alarms.from_bit(40, alarms.INTERNAL, alarms.SENSE_WIRE, alarms.SENSOR, alarms.INTERNAL),
+    50: alarms.SHORT,
+}
 _MAX_CELLS, _MAX_SENSORS = 48, 21
 _CLEAR_CURRENT_A = 1.0
 _CONTRADICTIONS = 5  # in a row; fewer can come from a current that turns between two requests
@@ -33,7 +48,7 @@ def frame(address: int, command: int, data: bytes = b"") -> bytes:
 
 
 _FRAMING = Framing(
-    head=rb"\xa5\x01[\x90-\x98]\x08",
+    head=rb"\xa5[\x01-\x10][\x50\x90-\x98]\x08",
     head_bytes=4,
     max_bytes=13,
     size=lambda _: 13,
@@ -42,8 +57,9 @@ _FRAMING = Framing(
 
 
 class Parser(BoardParser):
-    def __init__(self, status: Status, positive: Direction) -> None:
+    def __init__(self, status: Status, positive: Direction, address: int | None = None) -> None:
         super().__init__(status, positive)
+        self._address = address
         self._framer = Framer(_FRAMING, status)
         self._counts: dict[int, int] = {}
         self._state, self._current_a, self._contradictions = _IDLE, 0.0, 0
@@ -53,6 +69,8 @@ class Parser(BoardParser):
     def feed(self, data: bytes, time_s: float) -> list[Sample]:
         samples = []
         for whole in self._framer.feed(data):
+            if self._address not in (None, whole[1]):
+                continue
             self._status.received += 1
             command, body = whole[2], whole[4:-1]
             if command == _PACK:
@@ -63,6 +81,13 @@ class Parser(BoardParser):
                     samples.append(Sample(time_s, Reported.BOARD_SOC, values))
             elif command == _STATE:
                 self._state = body[0]
+                self._status.tell(time_s, BoardState(charge_on=bool(body[1]), discharge_on=bool(body[2])))
+            elif command == _BALANCING:
+                self._status.tell(time_s, BoardState(balancing=set_bits(int.from_bytes(body[:6], "little"))))
+            elif command == _TRIPPED:
+                self._status.tell(time_s, BoardState(alarms=alarms.named(int.from_bytes(body, "little"), ALARMS)))
+            elif command == _RATING:
+                self._status.tell(time_s, BoardState(rated_capacity_ah=int.from_bytes(body[:4]) / 1000 or None))
             elif command == _COUNTS:
                 self._counts = {_CELLS: body[0], _SENSORS: body[1]}
             elif command in (_CELLS, _SENSORS):
@@ -71,7 +96,7 @@ class Parser(BoardParser):
         return samples
 
     def _current(self, count: int) -> float:
-        current_a, before_a = (count - _ZERO_A_COUNT) / 10, self._current_a
+        current_a, before_a = (count - ZERO_A_COUNT) / 10, self._current_a
         flows = self._state in (_CHARGING, _DISCHARGING)
         # Under load, some boards report no current for one reading.
         dropped_out = current_a == 0 and flows and abs(before_a) >= _CLEAR_CURRENT_A
@@ -105,7 +130,7 @@ class Parser(BoardParser):
             return []
         if command == _CELLS:
             return [Sample(time_s, Quantity.CELLS_V, self._volts(counts, 1000), first)]
-        sensors_c = [count - _ZERO_C_COUNT if count else math.nan for count in counts]
+        sensors_c = [count - ZERO_C_COUNT if count else math.nan for count in counts]
         return [Sample(time_s, Quantity.TEMPERATURES_C, sensors_c, first)]
 
 
@@ -113,31 +138,40 @@ def reply(request: bytes, readings: Readings) -> bytes:
     """Its state follows the usual firmware, whose current is positive on discharge."""
     command, [current_a], [pack_v] = request[2], readings[Quantity.CURRENT_A], readings[Quantity.PACK_V]
     cells = [to_count(cell_v, 1000) for cell_v in readings[Quantity.CELLS_V][:_MAX_CELLS]]
-    sensors = [to_count(c + _ZERO_C_COUNT, 1, 0, 0xFF) for c in readings[Quantity.TEMPERATURES_C][:_MAX_SENSORS]]
+    sensors = [to_count(c + ZERO_C_COUNT, 1, 0, 0xFF) for c in readings[Quantity.TEMPERATURES_C][:_MAX_SENSORS]]
     if command == _PACK:
-        current = to_count(current_a + _ZERO_A_COUNT / 10, 10, 1, 0xFFFE)
+        current = to_count(current_a + ZERO_A_COUNT / 10, 10, 1, 0xFFFE)
         bodies = [struct.pack(">H2xHH", to_count(pack_v, 10), current, soc_count(readings, 1000, 0xFFFF))]
     elif command == _STATE:
         bodies = [bytes([_DISCHARGING if current_a > 0.05 else _CHARGING if current_a < -0.05 else _IDLE, 1, 1])]
     elif command == _COUNTS:
         bodies = [bytes([len(cells), len(sensors)])]
+    elif command == _RATING:
+        bodies = [rated_count(readings, 1000, 2**31).to_bytes(4)]
+    elif command in (_BALANCING, _TRIPPED):
+        bodies = [b""]
     else:
         data, size = (struct.pack(f">{len(cells)}H", *cells), 6) if command == _CELLS else (bytes(sensors), 7)
         bodies = [bytes([at // size + 1]) + data[at : at + size] for at in range(0, len(data), size)]
-    return b"".join(frame(_BOARD_ADDRESS, command, body) for body in bodies)
+    address = 1 if request[1] == _UART_HOST else request[1] - _FIRST_HOST + 1
+    return b"".join(frame(address, command, body) for body in bodies)
 
 
-def board(host_address: int) -> Board:
+def board(address: int | None) -> Board:
+    """Without an address, it is whichever board is on a UART port."""
+    host = _UART_HOST if address is None else _FIRST_HOST + address - 1
     # The state comes just before the current that it checks, and the cells just after. Sixteen frames take 0.22 s.
-    waits_s = {_COUNTS: 0.1, _SENSORS: 0.15, _STATE: 0.1, _PACK: 0.1, _CELLS: 0.55}
-    polls = tuple(Poll(frame(host_address, command), wait_s) for command, wait_s in waits_s.items())
-    return Board(
+    waits_s = {_COUNTS: 0.1, _SENSORS: 0.15, _STATE: 0.1, _PACK: 0.1, _CELLS: 0.35, _BALANCING: 0.1, _TRIPPED: 0.1}
+    polls = [Poll(frame(host, command, _PADDING), wait_s) for command, wait_s in waits_s.items()]
+    return ProtectionBoard(
         baud=9600,
         positive="discharge",
-        parser=Parser,
-        polls=polls,
+        parser=partial(Parser, address=address),
+        polls=(*polls, Poll(frame(host, _RATING, _PADDING), 0.1, RARELY)),
         reply=reply,
         max_cells=_MAX_CELLS,
-        current_error=PROTECTION_BOARD_ERROR,
-        protects=True,
+        addressing=None if address is None else Addressing(address, range(1, 17), board),
     )
+
+
+BOARD, UART_BOARD = board(1), board(None)

@@ -14,6 +14,7 @@ class Framing(NamedTuple):
     max_bytes: int
     size: Callable[[bytes], int]  # of the whole frame, from its head
     is_sound: Callable[[bytes], bool]
+    most_zeros: int = 0  # stray ones, which may lengthen a frame or lie before it
 
 
 class Framer:
@@ -40,12 +41,14 @@ class Framer:
         for head in self._heads.finditer(self._buffer, unsearched):
             start, size = self._origin + head.start(), framing.size(head[1])
             if framing.head_bytes < size <= framing.max_bytes:
-                heapq.heappush(self._candidates, (start + size, start))
+                for zeros in range(framing.most_zeros + 1):
+                    heapq.heappush(self._candidates, (start + size + zeros, start))
         while self._candidates and self._candidates[0][0] <= self._origin + len(self._buffer):
             end, start = (place - self._origin for place in heapq.heappop(self._candidates))
             if start >= 0 and framing.is_sound(frame := self._buffer[start:end]):
                 frames.append(frame)
-                self._status.rejected += -(-start // framing.max_bytes)
+                if start > framing.most_zeros or any(self._buffer[:start]):
+                    self._status.rejected += -(-start // framing.max_bytes)
                 self._drop(end)
         if len(self._buffer) >= 2 * framing.max_bytes:
             self._status.rejected += 1

@@ -4,25 +4,35 @@ A reply holds the board's settings password, so no part of one is ever logged.
 """
 
 import math
+import re
 import struct
 
+from hal.boards import alarms
 from hal.boards.board import (
-    PROTECTION_BOARD_ERROR,
-    Board,
-    BoardParser,
-    Direction,
+    FrameParser,
     Poll,
+    ProtectionBoard,
     Readings,
+    Told,
     board_soc,
+    extremes,
+    rated_count,
     soc_count,
     to_count,
 )
 from hal.boards.framing import Framer, Framing
-from hal.interface import Quantity, Reported, Sample, Status, Thresholds
+from hal.interface import BoardState, Kind, Quantity, Reported, Status, Thresholds
 
 _READ_ALL, _FROM_BOARD, _FROM_HOST = 0x06, 0x00, 0x03
 _HEAD_BYTES, _TAIL_BYTES = 11, 9
 _CELLS, _PACK, _CURRENT, _SOC, _SENSOR_COUNT, _VERSION = 0x79, 0x83, 0x84, 0x85, 0x86, 0xC0
+_TRIPPED, _SWITCHES, _RATED = 0x8B, 0x8C, 0xAA
+_PASSWORD = re.compile(rb"(?<=\xb2).{10}(?=\xb3)|(?<=\xb1.\xb2).{1,10}", re.DOTALL)
+_ALARMS = {
+    **alarms.from_bit(1, alarms.SWITCHES_HOT, alarms.PACK_HIGH, alarms.PACK_LOW, alarms.HOT, alarms.CHARGE_CURRENT),
+    **alarms.from_bit(6, alarms.DISCHARGE_CURRENT, alarms.IMBALANCE, alarms.HOT, alarms.COLD),
+    **alarms.from_bit(10, alarms.CELL_HIGH, alarms.CELL_LOW, alarms.INTERNAL, alarms.INTERNAL),
+}
 _SENSORS = 0x81, 0x82  # 0x80 is on the switches, not on a cell.
 # In the order of `Thresholds`, each with its counts per volt or amp.
 _THRESHOLDS = (0x90, 1000), (0x93, 1000), (0x99, 1), (0x97, 1), (0x9B, 1000)
@@ -45,7 +55,7 @@ def frame(sender: int, data: bytes) -> bytes:
 
 
 _FRAMING = Framing(
-    head=rb"NW.{6}\x06\x00\x01",
+    head=rb"NW.{6}[\x03\x06]\x00\x01",  # Some firmware answers as if to a read of one field.
     head_bytes=_HEAD_BYTES,
     max_bytes=512,
     size=lambda head: int.from_bytes(head[2:4]) + 2,
@@ -53,24 +63,11 @@ _FRAMING = Framing(
 )
 
 
-class Parser(BoardParser):
-    def __init__(self, status: Status, positive: Direction) -> None:
-        super().__init__(status, positive)
-        self._framer = Framer(_FRAMING, status)
+class Parser(FrameParser):
+    framing = _FRAMING
 
-    def feed(self, data: bytes, time_s: float) -> list[Sample]:
-        samples = []
-        for whole in self._framer.feed(data):
-            try:
-                readings = self._decode(_fields(whole[_HEAD_BYTES:-_TAIL_BYTES]))
-            except (KeyError, ValueError, struct.error):
-                self._status.rejected += 1
-            else:
-                self._status.received += 1
-                samples += [Sample(time_s, quantity, values) for quantity, values in readings.items() if values]
-        return samples
-
-    def _decode(self, fields: dict[int, bytes]) -> Readings:
+    def _decode(self, whole: bytes) -> Told:
+        fields = _fields(whole[_HEAD_BYTES:-_TAIL_BYTES])
         numbers = {tag: int.from_bytes(field) for tag, field in fields.items()}
         cells = list(struct.iter_unpack(">BH", fields[_CELLS]))
         if [number for number, _ in cells] != list(range(1, len(cells) + 1)):
@@ -79,7 +76,7 @@ class Parser(BoardParser):
         if any(levels):
             self._status.thresholds = Thresholds(*levels)
         sensors = [numbers[tag] for tag in _SENSORS[: numbers.get(_SENSOR_COUNT)]]
-        return {
+        readings: dict[Kind, list[float]] = {
             Quantity.CURRENT_A: self._current_a(numbers[_CURRENT], numbers.get(_VERSION)),
             Quantity.PACK_V: self._volts([numbers[_PACK]], 100),
             Quantity.CELLS_V: self._volts((count for _, count in cells), 1000),
@@ -87,6 +84,13 @@ class Parser(BoardParser):
             Quantity.TEMPERATURES_C: [raw if raw < _FIRST_COLD_COUNT else 99 - raw for raw in sensors],
             Reported.BOARD_SOC: board_soc(numbers.get(_SOC, _NO_SOC), 100),
         }
+        state = BoardState(rated_capacity_ah=numbers.get(_RATED) or None)
+        if _TRIPPED in numbers:
+            state = state._replace(alarms=alarms.named(numbers[_TRIPPED], _ALARMS))
+        if (switches := numbers.get(_SWITCHES)) is not None:
+            balancing = extremes([count for _, count in cells]) if switches & 4 else ()
+            state = state._replace(charge_on=bool(switches & 1), discharge_on=bool(switches & 2), balancing=balancing)
+        return Told(readings, state)
 
     def _current_a(self, count: int, version: int | None) -> list[float]:
         if version == 1:
@@ -110,6 +114,22 @@ def _fields(data: bytes) -> dict[int, bytes]:
     return fields
 
 
+def without_password(stream: bytes) -> bytes:
+    """Of the same length. A sound frame stays sound, and a damaged one is blanked too."""
+
+    def blanked(data: bytes) -> bytes:
+        return _PASSWORD.sub(lambda found: bytes(len(found[0])), data)
+
+    if b"NW" not in stream:
+        return stream
+    parts = []
+    for whole in Framer(_FRAMING, Status("")).feed(stream):
+        before, _, stream = stream.partition(whole)
+        summed = blanked(whole[:-4])
+        parts += [blanked(before), summed, whole[-4:-2], (sum(summed) & 0xFFFF).to_bytes(2)]
+    return b"".join([*parts, blanked(stream)])
+
+
 def reply(_request: bytes, readings: Readings) -> bytes:
     [current_a], [pack_v] = readings[Quantity.CURRENT_A], readings[Quantity.PACK_V]
     sensors_c = readings[Quantity.TEMPERATURES_C][: len(_SENSORS)]
@@ -124,19 +144,19 @@ def reply(_request: bytes, readings: Readings) -> bytes:
         _CURRENT: to_count(abs(current_a), 100, 0, _CHARGING - 1) | _CHARGING * (current_a > 0),
         _SOC: soc_count(readings, 100, _NO_SOC),
         _SENSOR_COUNT: len(degrees),
+        _TRIPPED: 0,
+        _SWITCHES: 3,
+        _RATED: rated_count(readings, 1),
         _VERSION: 1,
     }
     rest = b"".join(bytes([tag]) + number.to_bytes(_FIELD_BYTES[tag]) for tag, number in numbers.items())
     return frame(_FROM_BOARD, bytes([_CELLS, len(cells)]) + cells + rest)
 
 
-BOARD = Board(
+BOARD = ProtectionBoard(
     baud=115_200,
-    positive="charge",
     parser=Parser,
     polls=(Poll(frame(_FROM_HOST, b"\0"), 1.0),),
     reply=reply,
     max_cells=_MAX_CELLS,
-    current_error=PROTECTION_BOARD_ERROR,
-    protects=True,
 )

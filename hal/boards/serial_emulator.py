@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from hal.boards import line_protocol
-from hal.boards.board import Board, Readings
+from hal.boards.board import Board, Readings, Setting
 from hal.boards.calibration import Calibration
 from hal.boards.serial_link import SerialPort
 from hal.interface import Clock, Quantity, Sample
@@ -15,7 +15,10 @@ _UNASKED_PERIOD_S = 1.0
 class SerialEmulator(SerialPort):
     """It undoes `calibration`, so that a driver with the same one reads what `play` was given."""
 
-    def __init__(self, port: str, clock: Clock, baud: int, board: Board, calibration: Calibration) -> None:
+    def __init__(
+        self, port: str, clock: Clock, baud: int, board: Board, calibration: Calibration, rated_ah: float | None = None
+    ) -> None:
+        self._settings: Readings = {Setting.RATED_AH: [rated_ah]} if rated_ah else {}
         self._board, self._calibration = board, calibration
         self._readings: Readings | None = None
         self._heard = b""
@@ -29,6 +32,7 @@ class SerialEmulator(SerialPort):
             self.send(line_protocol.encode(sensed))
         elif sensed:
             unknown: Readings = {
+                **self._settings,
                 Quantity.CURRENT_A: [math.nan],
                 Quantity.PACK_V: [math.nan],
                 Quantity.CELLS_V: [],
@@ -43,8 +47,9 @@ class SerialEmulator(SerialPort):
             self.send([answer])
         return ()
 
-    def _kind(self, item: bytes) -> bytes | None:
-        return item[:3] if self._board.polls else None  # Answers to different requests do not replace each other.
+    def _kind(self, item: bytes) -> tuple[bytes, int] | None:
+        # Answers to different requests do not replace each other.
+        return (item[:5], len(item)) if self._board.polls else None
 
     def _requests(self, data: bytes, now_s: float) -> list[bytes]:
         known = [poll.request for poll in self._board.polls]

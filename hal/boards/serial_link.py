@@ -1,7 +1,6 @@
 """A serial port, and the driver that reads a device on it."""
 
 import abc
-import itertools
 import math
 from collections.abc import Iterable
 
@@ -10,9 +9,12 @@ import serial
 from hal.boards import BOARDS, line_protocol
 from hal.boards.board import Board
 from hal.boards.calibration import Calibration
+from hal.boards.capture import Wiretap
+from hal.boards.echo import EchoFilter
 from hal.interface import Clock, Sample
 from hal.link import POLL_S, Link
 
+OPEN_MEND = "check the path, that no other program has it open, and that this user is in its group (dialout)"
 _BITS_PER_BYTE = 10
 
 
@@ -23,7 +25,7 @@ class SerialPort(Link[serial.Serial, bytes]):
         super().__init__(port, clock)
         self._port, self._baud = port, baud
         self._prepare()
-        self._start("check the path, that no other program has it open, and that this user is in its group (dialout)")
+        self._start(OPEN_MEND)
 
     def _prepare(self) -> None:
         """For what needs `status` before the threads start."""
@@ -58,9 +60,11 @@ class SerialLink(SerialPort):
         baud: int | None = None,
         board: Board = BOARDS["line"],
         calibration: Calibration | None = None,
+        tap: Wiretap | None = None,
     ) -> None:
         self._board, self._calibration = board, calibration or Calibration(board.positive)
-        self._polls = itertools.cycle(board.polls)
+        self._polls, self._tap = board.turns(), tap
+        self._echo = EchoFilter(poll.request for poll in board.polls)
         self._poll_due_s = -math.inf
         super().__init__(port, clock, baud or board.baud)
 
@@ -68,7 +72,11 @@ class SerialLink(SerialPort):
         self._parser = self._board.parser(self.status, self._calibration.positive)
 
     def _hear(self, data: bytes, now_s: float) -> Iterable[Sample]:
+        if self._tap:
+            self._tap.add(now_s, data, sent=False)
         if now_s >= self._poll_due_s and (poll := next(self._polls, None)):
             self.send([poll.request])
             self._poll_due_s = now_s + poll.wait_s
-        return map(self._calibration.from_device, self._parser.feed(data, now_s))
+            if self._tap:
+                self._tap.add(now_s, poll.request, sent=True)
+        return map(self._calibration.from_device, self._parser.feed(self._echo.feed(data), now_s))

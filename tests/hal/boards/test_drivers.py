@@ -5,7 +5,7 @@ import dataclasses
 
 import pytest
 import serial
-from boards import CURRENT, PACK, READINGS, SENSORS, SOC, as_given_by, latest, traffic
+from boards import CURRENT, PACK, READINGS, SENSORS, SOC, Device, as_given_by, emulated, latest, traffic
 from patience import PATIENCE_S
 from wires import Wire, wait_for
 
@@ -19,7 +19,7 @@ from hal.interface import Sample
 
 READ_REQUESTS = {
     "jbd": "dda50300fffd77 dda50400fffc77",
-    "daly": " ".join(f"a540{command:02x}08{'00' * 8}{command - 0x13:02x}" for command in b"\x94\x96\x93\x90\x95"),
+    "daly": " ".join(f"a540{code:02x}08{'aa' * 8}{code + 0x3D:02x}" for code in b"\x94\x96\x93\x90\x95\x97\x98\x50"),
     "jk": "4e5700130000000006030000000000006800000129",
 }
 
@@ -78,6 +78,18 @@ def test_a_silent_board_gets_read_requests_without_end_and_is_heard_when_it_wake
         board.write(traffic(protocol))
         wanted = {**READINGS, CURRENT: [-42.5 if protocol == "daly" else 42.5]}
         assert hear(driver, wanted) == wanted
+
+
+@pytest.mark.parametrize("protocol", [protocol for protocol in BOARDS if BOARDS[protocol].polls])
+def test_an_adapters_echo_is_not_taken_for_damage(tmp_path, protocol):
+    device = Device(tmp_path / "port", emulated(protocol), echo=True)
+    calibration = Calibration("discharge")
+    with (
+        device,
+        contextlib.closing(SerialLink(device.path, MonotonicClock(50), None, BOARDS[protocol], calibration)) as driver,
+    ):
+        assert hear(driver, READINGS, device.serve) == READINGS
+    assert driver.status.rejected == 0
 
 
 def test_sign_gain_and_offset_apply_and_a_device_that_needs_no_request_gets_none(cable):
