@@ -6,23 +6,26 @@ It exits 0 if all is well, 1 if the readings show a problem, and 2 if the file o
 examples:
   bms check pack.toml
   bms check pack.toml --duration 30 --expect charge
+  bms check pack.toml --duration 60 --capture board.txt
 """
 
 import argparse
 import contextlib
 import math
 
-from bms.commands.shared.run_flags import add_live_arguments
+from bms.commands.shared.run_flags import add_live_arguments, refuse_overwrite
 from bms.commissioning.access import access_problems
 from bms.commissioning.diagnosis import Finding, link_findings, signal_findings
 from bms.commissioning.listening import Heard, Traffic, listen
 from bms.commissioning.thresholds import threshold_findings
-from bms.pack.file import CanSource, Pack, VirtualSource, load_pack
+from bms.pack.file import CanSource, Pack, SerialSource, VirtualSource, load_pack
 from bms.runtime.devices import open_devices
 from bms.toml_file import plain_text
+from hal.boards.capture import Wiretap, capture_lines
 from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.interface import Quantity
+from hal.logs.table.writer import output_file
 
 _UNITS = {Quantity.CURRENT_A: "A", Quantity.PACK_V: "V", Quantity.CELLS_V: "V", Quantity.TEMPERATURES_C: "C"}
 _ROW = "{:<14}{:>6}{:>10}{:>9}  {}"
@@ -31,6 +34,9 @@ _ROW = "{:<14}{:>6}{:>10}{:>9}  {}"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_live_arguments(parser, "pack.toml")
     parser.add_argument("--expect", choices=("charge", "discharge"), help="what you know the pack to be doing now")
+    parser.add_argument(
+        "--capture", metavar="FILE", help="write the serial ports' raw traffic, which `bms replay` reads"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,12 +46,21 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{pack.path}: " + "\n".join(problems))
     broker_problem = _broker_problem(pack)
     traffic = {source.bus: Traffic() for source in pack.sources if isinstance(source, CanSource) and source.bus}
+    serial = [source for source in pack.sources if isinstance(source, SerialSource)]
+    wiretaps = {source.port: Wiretap() for source in serial}
+    if args.capture and not serial:
+        raise InputError(f"--capture: {pack.path} has no serial source; for a CAN bus, use `candump -L`")
+    refuse_overwrite(args.capture, [*pack.files(), *wiretaps], "--capture")
     clock = MonotonicClock(args.speed)
     with contextlib.ExitStack() as stack:
-        devices = open_devices(pack, clock, stack, traffic)
+        devices = open_devices(pack, clock, stack, traffic, wiretaps)
+        capture = stack.enter_context(output_file(args.capture)) if args.capture else None
         print(f"{plain_text(pack.name)}: the file is valid. Listening...", flush=True)
         heard = listen(pack, devices.sources, clock, args.duration)
-        findings = list(link_findings((source.status for source in devices.sources), traffic))
+        findings = list(link_findings((source.status for source in devices.sources), traffic, wiretaps))
+        if capture:
+            taps = [(_source_words(source), wiretaps[source.port]) for source in serial]
+            capture.writelines(map(str.encode, capture_lines(taps)))
     if heard.channel_count or not findings:
         findings += signal_findings(pack, heard, args.expect)
     findings += threshold_findings(pack, (source.status for source in devices.sources))
@@ -59,6 +74,11 @@ def run(args: argparse.Namespace) -> int:
     count = sum(finding.level == "problem" for finding in findings)
     print(f"{count or 'No'} problem{'s' * (count != 1)} found in {heard.duration_s:.0f} s.")
     return 1 if count else 0
+
+
+def _source_words(source: SerialSource) -> str:
+    addressing = source.board.addressing
+    return f"{source.protocol} at {source.baud} baud" + (f", address {addressing.address}" if addressing else "")
 
 
 def _broker_problem(pack: Pack) -> str | None:

@@ -1,9 +1,11 @@
 """Write a commented pack file from a few answers or flags.
 
-On a terminal it asks for what the flags leave open. It never overwrites a file.
+With --port alone, it finds the board there and reads its cells, capacity and sensors.
+On a terminal it asks for what is left open. It never overwrites a file.
 
 examples:
   bms init
+  bms init --port /dev/ttyUSB0
   bms init --list
   bms init shed.toml --device jbd --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
       --inverter deye --can socketcan:can0 --charge-a 100 --discharge-a 150
@@ -23,12 +25,16 @@ from bms import toml_file
 from bms.cell.builtin import builtin_names
 from bms.cell.file import LEAST_AH, MOST_AH
 from bms.cell.load import load_cell
-from bms.commands.shared.run_flags import number_in
+from bms.commands.shared.run_flags import number_in, whole_number_in
 from bms.commissioning.access import plugged_ports
-from bms.commissioning.template import Answers, Device, devices, pack_text
+from bms.commissioning.discovery import Facts, describe, example_of, facts_of
+from bms.commissioning.template import Answers, Device, devices, pack_text, serial_protocols, with_serial_keys
 from bms.pack.file import VERSION, Pack
 from bms.pack.inverter_settings import BRANDS, DIALECTS, SERIAL_DIALECT
 from bms.runtime.devices import check_output
+from hal.boards import BOARDS
+from hal.boards.search import ORDER, Search
+from hal.clock import MonotonicClock
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS
 
@@ -48,8 +54,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the file to write (default: pack.toml)",
     )
     add("--list", action="store_true", help="list the devices and exit")
-    add("--device", metavar="NAME", type=_one_of(devices()), help="what measures the pack")
+    add("--device", metavar="NAME", type=_one_of(devices()), help="what measures the pack (default: what is on --port)")
     add("--port", metavar="PATH", action="append", default=[], help="its serial port; repeat for a second device")
+    add(
+        "--address",
+        metavar="N",
+        type=whole_number_in(0, 255, "an address from 0 to 255"),
+        help="the board's, on RS-485",
+    )
+    add("--baud", metavar="N", type=_count(4_000_000), help="the port's speed (default: the protocol's)")
     add("--bus", metavar="INTERFACE:CHANNEL", type=_bus, action="append", default=[], help="its CAN bus")
     add("--cell", type=_cell, help="a chemistry such as lfp, a built-in cell or a cell file")
     add("--capacity", metavar="AH", type=_capacity, help="the rating of one cell")
@@ -73,8 +86,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{path}: exists, and is left as it is; edit it, or give another name")
     if not path.parent.is_dir():
         raise InputError(f"{path.parent}: no such folder; make it, or give another place")
-    device = known[_ask(args.device, "--device", f"{listing}\nWhich of these measures the pack", _one_of(known))]
-    answers = _answers(args, device)
+    if args.device is None and len(args.port) == 1:
+        device, facts = _search(args, known)
+    else:
+        device = known[_ask(args.device, "--device", f"{listing}\nWhich of these measures the pack", _one_of(known))]
+        device, facts = _named(args, device)
+    answers = _answers(args, device, facts)
     cell = load_cell(answers.cell, answers.capacity_ah)
     text = pack_text(device, answers._replace(cell=_cell_from(path.parent, answers.cell)), cell)
     text += _inverter_port_text(args.inverter_port, answers.inverter)
@@ -86,18 +103,61 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _answers(args: argparse.Namespace, device: Device) -> Answers:
+def _search(args: argparse.Namespace, known: dict[str, Device]) -> tuple[Device, Facts]:
+    [port] = args.port
+    if port == args.inverter_port:
+        raise InputError("--port: is also the inverter's; give each an adapter of its own")
+    print(f"Looking for a board on {port}, which can take 40 s...", flush=True)
+    search = Search(port, MonotonicClock(1.0))
+    if not (found := search.find(ORDER, args.baud, args.address)):
+        raise InputError(
+            f"{port}: {search.outcome()}\nCheck that the board is awake, the ground, and that TX goes to RX, or A to A "
+            "and B to B. Give --address or --baud if you have changed them, or name the board with --device"
+        )
+    print(describe(found, facts := facts_of(found)))
+    protocol, baud, address = found.candidate
+    unusual_baud = baud if baud != BOARDS[protocol].baud else None
+    return with_serial_keys(known[example_of(protocol)], protocol=protocol, baud=unusual_baud, address=address), facts
+
+
+def _named(args: argparse.Namespace, device: Device) -> tuple[Device, Facts]:
+    """Its board is asked only on a port that is named, and only for what the flags leave open."""
+    protocols, baud, address, facts = serial_protocols(device), args.baud, args.address, Facts()
+    if len(protocols) != 1:
+        if baud is not None or address is not None:
+            raise InputError("--address and --baud: are for a device with one serial port; remove them")
+        return device, facts
+    try:
+        board = BOARDS[protocols[0]].at(address)
+    except ValueError as error:
+        raise InputError(f"--address: {protocols[0]} {error}") from None
+    if board.polls and len(args.port) == 1 and None in (args.series, args.capacity) and os.path.exists(args.port[0]):
+        search = Search(args.port[0], MonotonicClock(1.0))
+        if found := search.find(protocols, baud, address):
+            print(describe(found, facts := facts_of(found)))
+            baud, address = found.candidate.baud, found.candidate.address
+        else:
+            print(f"{args.port[0]} {search.outcome()}")
+    return with_serial_keys(device, baud=baud if baud != board.baud else None, address=address), facts
+
+
+def _answers(args: argparse.Namespace, device: Device, facts: Facts) -> Answers:
     plugged = plugged_ports()
     ports = _links(
         args.port, "--port", "Serial port", str, plugged if len(plugged) == len(device.ports) == 1 else device.ports
     )
     buses = _links(args.bus, "--bus", "CAN bus of the device", _bus, device.buses)
-    cell = _ask(args.cell, "--cell", f"Cell ({', '.join(_cell_names())}, or a file)", _cell)
-    capacity_ah = args.capacity
-    if cell.startswith("generic-") and cell in builtin_names():
+    cell = _ask(args.cell, "--cell", f"Cell ({', '.join(_cell_names())}, or a file)", _cell, facts.cell or "")
+    if facts.cell and args.cell is None and not sys.stdin.isatty():
+        print(f"The cells' voltages suggest {facts.cell}. If they are of another kind, run this again with --cell.")
+    capacity_ah, is_generic = args.capacity, cell.startswith("generic-") and cell in builtin_names()
+    if is_generic and not facts.capacity_ah:
         capacity_ah = _ask(capacity_ah, "--capacity", "Rated capacity of one cell, in Ah", _capacity)
-    series = _ask(args.series, "--series", "Cells in series", _count(MAX_CHANNELS))
+    series = _ask(args.series or facts.series, "--series", "Cells in series", _count(MAX_CHANNELS))
     parallel = _ask(args.parallel, "--parallel", "Cells in parallel", _count(10_000), "1")
+    if is_generic and facts.capacity_ah:  # It is only a setting of the board, so a terminal offers to correct it.
+        usual = f"{min(max(facts.capacity_ah / parallel, LEAST_AH), MOST_AH):g}"
+        capacity_ah = _ask(capacity_ah, "--capacity", "Rated capacity of one cell, in Ah", _capacity, usual)
     question = textwrap.fill(f"The inverter's brand, or its dialect ({', '.join(_INVERTERS)})", break_on_hyphens=False)
     brand = _ask(args.inverter, "--inverter", question, _one_of(_INVERTERS), "none")
     inverter = BRANDS.get(brand, brand)
@@ -119,6 +179,7 @@ def _answers(args: argparse.Namespace, device: Device) -> Answers:
         discharge_a=discharge_a,
         inverter=None if inverter == "none" else inverter,
         can=can,
+        thermometers=facts.thermometers,
     )
 
 

@@ -1,4 +1,4 @@
-"""Run the estimator over a table log, a CAN log or a recording.
+"""Run the estimator over a table log, a CAN log, a serial capture or a recording.
 
 examples:
   bms replay cycle.csv --cell lg-m50 --out estimates.csv
@@ -35,7 +35,7 @@ _PRINTED_EVENTS = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("logs", metavar="LOG", nargs="+", type=Path, help="a table, a CAN log (needs --pack) or a recording")
+    add("logs", metavar="LOG", nargs="+", type=Path, help="a table, a recording, or with --pack a CAN log or a capture")
     add_cell_arguments(parser)
     add_estimator_arguments(parser)
     add("--events", metavar="FILE", help="write every fault event as a line of JSON")

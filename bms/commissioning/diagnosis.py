@@ -11,13 +11,14 @@ from bms.commissioning import direction
 from bms.commissioning.listening import Heard, Traffic
 from bms.pack.file import Pack
 from bms.safety.protection import UNRATED_C
+from hal.boards.capture import Wiretap, shown
 from hal.interface import Quantity, Status
 
 _ABOVE_V, _BELOW_V = 0.1, 0.3  # how far outside its limits a real cell may be
 _SUM_TOLERANCE = 0.02
 _SCALES = (0.1, 10, 0.01, 100, 0.001, 1000, 0.0001)
 _PLAUSIBLE_C = (-40.0, 90.0)
-_OPEN_INPUTS_C, _APART_K = (-30.0, -40.0), 15.0
+OPEN_INPUTS_C, APART_K = (-30.0, -40.0), 15.0
 _MOST_REJECTED = 0.2
 _MISSED_READINGS, _LEAST_SILENCE_S = 10, 3.0
 _LEAST_FLOW_C = 0.005
@@ -30,18 +31,29 @@ class Finding(NamedTuple):
     text: str
 
 
-def link_findings(statuses: Iterable[Status], traffic: Mapping[str, Traffic]) -> Iterator[Finding]:
+def link_findings(
+    statuses: Iterable[Status], traffic: Mapping[str, Traffic], wiretaps: Mapping[str, Wiretap]
+) -> Iterator[Finding]:
     for status in statuses:
-        name, bus = status.name, traffic.get(status.name)
+        name, bus, tap = status.name, traffic.get(status.name), wiretaps.get(status.name)
         wiring = "the bit rate, CAN H and L, and a 120 ohm resistor at each end"
         if not bus:
-            wiring = "`protocol` and `baud`, the ground, and that TX goes to RX"
+            wiring = "`protocol`, `baud` and `address`, the ground, and that TX goes to RX, or A to A and B to B"
         if status.problem:
             yield _problem(f"{name} does not work ({status.problem}); check its cable and its power")
         elif not status.received and bus and bus.can_ids:
             yield _problem(
                 f"{name} carries {_some(f'{can_id:#x}' for can_id in sorted(bus.can_ids.copy()))}, but no good frame "
                 "that the pack file maps; check that this is the right bus, and the right `dbc` for the device"
+            )
+        elif not status.received and tap and (heard := tap.beyond_echo()):
+            yield _problem(
+                f"{name} talks, but not as the pack file says: {shown(heard)}; check {wiring}. "
+                "`bms init --port` tries every protocol, and --capture keeps the bytes for a bug report"
+            )
+        elif not status.received and tap and not tap.is_silent:
+            yield _problem(
+                f"{name} is silent, but for the adapter's echo; check that the device is awake, then {wiring}"
             )
         elif not status.received and status.rejected:
             yield _problem(f"{name} gives only damaged data; check {wiring}")
@@ -146,14 +158,14 @@ def _temperatures(pack: Pack, heard: Heard) -> Iterator[Finding]:
     for index, role in enumerate(pack.protection.thermometers[: len(values_c)]):
         values_c[index] = values_c[index] if role == "cell" else math.nan
     roles = "in `thermometers` of [protection]"
-    real_c = values_c[(values_c > _OPEN_INPUTS_C[0]) & (values_c <= _PLAUSIBLE_C[1])]
+    real_c = values_c[(values_c > OPEN_INPUTS_C[0]) & (values_c <= _PLAUSIBLE_C[1])]
     for index, value_c in enumerate(values_c.tolist()):
         reads = f"sensor {index + 1} reads {value_c:.4g} C"
-        if value_c in _OPEN_INPUTS_C and (real_c >= value_c + _APART_K).any():
+        if value_c in OPEN_INPUTS_C and (real_c >= value_c + APART_K).any():
             yield _note(f'{reads}, as an input without a thermistor does, and is left out; call it "unused" {roles}')
-        elif value_c in _OPEN_INPUTS_C:
+        elif value_c in OPEN_INPUTS_C:
             yield _problem(f'{reads}, which blocks the pack; if it has no thermistor, call it "unused" {roles}')
-        elif len(real_c) and real_c.min() + _APART_K <= value_c <= _PLAUSIBLE_C[1]:
+        elif len(real_c) and real_c.min() + APART_K <= value_c <= _PLAUSIBLE_C[1]:
             yield _note(f'{reads}, far above the coldest; if it is on the switches, call it "board" {roles}')
     if len(odd := np.flatnonzero((values_c < _PLAUSIBLE_C[0]) | (values_c > _PLAUSIBLE_C[1]))):
         readings = _some(f"sensor {index + 1} reads {values_c[index]:.4g} C" for index in odd)

@@ -41,6 +41,7 @@ class Answers(NamedTuple):
     discharge_a: float | None
     inverter: str | None
     can: str | None
+    thermometers: Sequence[str] = ()
 
 
 def devices() -> dict[str, Device]:
@@ -57,6 +58,22 @@ def devices() -> dict[str, Device]:
             if ports or buses:
                 found[path.name.removesuffix(".toml")] = Device(document.get("name", ""), text, ports, buses)
     return dict(sorted(found.items()))
+
+
+def serial_protocols(device: Device) -> list[str]:
+    sources = tomllib.loads(device.text)["source"]
+    return [source.get("protocol", "line") for source in sources if source["type"] == "serial"]
+
+
+def with_serial_keys(device: Device, **keys: str | int | None) -> Device:
+    """For a device with one serial source. A key that is None stays as the example has it."""
+    text = device.text
+    for key, value in keys.items():
+        if value is not None:
+            line = f"{key} = {_value(value)}"
+            text, count = re.subn(rf"^{key} = \S+", line, text, flags=re.MULTILINE)
+            text = text if count else re.sub(r"^(?=port = )", line + "\n", text, flags=re.MULTILINE)
+    return device._replace(text=text)
 
 
 def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
@@ -102,7 +119,7 @@ def pack_text(device: Device, answers: Answers, cell: Cell) -> str:
         "",
         *_charging_lines(cell),
         "",
-        *_protection_lines(device),
+        *_protection_lines(device, answers.thermometers),
         "",
         "[output]",
         _line("can", answers.can, "where the results are sent", "socketcan:can0"),
@@ -147,14 +164,16 @@ def _table_line(key: str, points: Points) -> str:
     return f"# {key} = [{', '.join(f'[{each_c:g}, {c_rate:.3g}]' for each_c, c_rate in points)}]"
 
 
-def _protection_lines(device: Device) -> list[str]:
+def _protection_lines(device: Device, thermometers: Sequence[str]) -> list[str]:
     sources = msgspec.convert(tomllib.loads(device.text), Pack).sources
     protected = any(isinstance(source, SerialSource) and source.board.protects for source in sources)
     return [
         "[protection]",
         "# Only where the pack's own board protects it: the inverter may go on discharging without readings.",
         _line("ride_through_s", RIDE_THROUGH_S if protected else None, "at most; 0 is off", 0),
-        '# thermometers = ["board", "cell", "unused"] # what each is on, in order; by default, cells',
+        f'thermometers = {json.dumps(thermometers)} # what each is on, in order: "cell", "board" or "unused"'
+        if thermometers
+        else '# thermometers = ["board", "cell", "unused"] # what each is on, in order; by default, cells',
     ]
 
 

@@ -12,6 +12,7 @@ from bms.outputs.inverters.setup import check_inverter
 from bms.pack.can_ids import ID_COUNT
 from bms.pack.file import AnySource, BluetoothSource, BusSettings, CanSource, Pack, SerialSource, TableSource
 from bms.plant.build import make_virtual_pack
+from hal.boards.capture import Wiretap
 from hal.boards.serial_link import SerialLink
 from hal.can.dbc import Dbc
 from hal.can.link import CanLink
@@ -55,11 +56,15 @@ class _Selection:
 
 
 def open_devices(
-    pack: Pack, clock: Clock, stack: contextlib.ExitStack, taps: Mapping[str, Decoder] | None = None
+    pack: Pack,
+    clock: Clock,
+    stack: contextlib.ExitStack,
+    taps: Mapping[str, Decoder] | None = None,
+    wiretaps: Mapping[str, Wiretap] | None = None,
 ) -> Devices:
     """`stack` closes them. A bus is opened once, however many sources and outputs share it.
 
-    `taps` also get every frame of the bus that they are named for.
+    `taps` also get every frame of the bus that they are named for, and `wiretaps` every byte of their port.
     """
     if not pack.sources:
         raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
@@ -77,7 +82,7 @@ def open_devices(
             maps[source.bus].append(signal_map(pack, source))
             settings[source.bus].append(source)
         else:
-            opened = keep(_open_source(pack, source, clock))
+            opened = keep(_open_source(pack, source, clock, wiretaps or {}))
             sources.append(_Selection(opened, pack.taken_from(source)))
             if isinstance(opened, VirtualPack) and opened.follower:
                 followers.append(opened.follower)
@@ -136,10 +141,10 @@ def make_assembler(pack: Pack, origin_s: float = 0.0) -> Assembler:
     return Assembler(cell_count, pack.current_timeout_s, pack.voltage_timeout_s, origin_s)
 
 
-def _open_source(pack: Pack, source: AnySource, clock: Clock) -> Source:
+def _open_source(pack: Pack, source: AnySource, clock: Clock, wiretaps: Mapping[str, Wiretap]) -> Source:
     origin = f"{pack.path}: source[{pack.sources.index(source)}]"
     if isinstance(source, SerialSource):
-        return SerialLink(source.port, clock, source.baud, source.board, source.calibration)
+        return SerialLink(source.port, clock, source.baud, source.board, source.calibration, wiretaps.get(source.port))
     if isinstance(source, BluetoothSource):
         from hal.bluetooth.link import BluetoothLink  # asyncio is slow to import
 

@@ -18,6 +18,7 @@ from bms.outputs.results import Columns, Summary
 from bms.runtime.replay import replay_table, replay_ticks, tally_samples, tally_ticks
 from bms.storage.recording import Recording, is_recording
 from bms.storage.state import StateStore, start_estimator
+from hal.boards.capture import Player, capture_samples, is_capture
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Status
 from hal.logs.log_format import is_can_log
@@ -62,6 +63,8 @@ def open_job(args: argparse.Namespace, pack: "Pack | None", store: StateStore | 
     # A pipe can be read only once, so it is not sniffed.
     if args.log.is_file() and is_recording(args.log):
         return _recording_job(args, store, summary, status)
+    if args.log.is_file() and is_capture(args.log):
+        return _capture_job(args, pack, store, summary, status)
     if args.log.is_file() and is_can_log(args.log):
         return _can_job(args, pack, store, summary, status)
     return _table_job(args, pack, store, summary, status)
@@ -127,6 +130,22 @@ def _can_job(
     can_ids = ", ".join(f"{can_id:#x}" for signals in maps for can_id in signals.can_ids[:8])
     mend = f"check the signals (in frames {can_ids}), their `scale` and `series` in {pack.path}"
     ticks = log_ticks(samples, make_assembler(pack), pack.period_s)
+    return Job(estimator, replay_ticks(estimator, ticks, summary), mend, status, learner=learner)
+
+
+def _capture_job(
+    args: argparse.Namespace, pack: "Pack | None", store: StateStore | None, summary: Summary, status: Status
+) -> Job:
+    from bms.pack.file import SerialSource
+    from bms.runtime.devices import make_assembler
+
+    sources = [source for source in pack.sources if isinstance(source, SerialSource)] if pack else []
+    if not (pack and sources):
+        raise InputError(f'{args.log}: a capture needs its protocol; give --pack a file with a type = "serial" source')
+    players = [Player(source.board, source.calibration, pack.taken_from(source), status) for source in sources]
+    estimator, learner = _start(args, pack, with_estimator_flags(pack.estimator_spec(), args), store)
+    ticks = log_ticks(tally_samples(capture_samples(args.log, players), summary), make_assembler(pack), pack.period_s)
+    mend = f"check `protocol`, `address` and `series` in {pack.path}"
     return Job(estimator, replay_ticks(estimator, ticks, summary), mend, status, learner=learner)
 
 
