@@ -20,7 +20,8 @@ from bms.loop.ticks import Assembler
 from bms.pack.file import DEFAULT_PACK, Pack, load_pack
 from bms.storage.recording import Recording, opening, tick_block
 from bms.storage.state import StateStore
-from hal.boards import BOARDS, daly, jbd, jk, vedirect
+from hal.boards import BOARDS, ascii_frames, capture, daly, jbd, jk, jk_pb, modbus, vedirect
+from hal.boards.calibration import Calibration
 from hal.errors import InputError
 from hal.interface import MAX_CHANNELS, Quantity, Sample, Status
 from hal.logs.table import open_table
@@ -56,6 +57,35 @@ def _serial(protocol: str, seal: Callable[[bytes], bytes], unseal: Callable[[byt
     else:
         frames = [seal(b"I=-12.5;P=7.4;V1=3.301,,nan;T2=2e1;FW=1")]
     return Target(run, [RAW + b"".join(frames), SEALED + b"||".join(map(unseal, frames))])
+
+
+def _modbus(protocol: str) -> Target:
+    return _serial(protocol, lambda body: modbus.frame(sum(body[:1]), body[1:]), lambda whole: whole[:-2])
+
+
+def _ascii(protocol: str) -> Target:
+    asked = ascii_frames.decode(BOARDS[protocol].polls[0].request)
+    return _serial(
+        protocol,
+        lambda body: ascii_frames.encode(asked._replace(code=ascii_frames.NORMAL, info=body[:300])),
+        lambda whole: ascii_frames.decode(whole).info,
+    )
+
+
+def _capture(folder: Path) -> Target:
+    path, board, tap = folder / "capture.txt", BOARDS["jk"], capture.Wiretap()
+    tap.add(0.0, board.polls[0].request, sent=True)
+    tap.add(0.1, jk.reply(b"", READINGS), sent=False)
+
+    def run(data: bytes) -> None:
+        assert len(jk.without_password(data)) == len(data)
+        path.write_bytes(data)
+        player = capture.Player(board, Calibration(board.positive), Quantity, Status("jk"))
+        with contextlib.suppress(InputError):
+            times_s = [sample.time_s for sample in capture.capture_samples(path, [player])]
+            assert times_s == sorted(times_s)
+
+    return Target(run, ["".join(capture.capture_lines([("jk", tap)])).encode(), jk.reply(b"", READINGS)])
 
 
 def _expression(_folder: Path) -> Target:
@@ -144,6 +174,17 @@ TARGETS: dict[str, Callable[[Path], Target]] = {
     ),
     "daly": lambda _: _serial("daly", lambda body: daly.frame(1, sum(body[:1]), body[1:9]), lambda whole: whole[2:12]),
     "jk": lambda _: _serial("jk", lambda body: jk.frame(0, body[:600]), lambda whole: whole[11:-9]),
+    "jk-pb": lambda _: _serial(
+        "jk-pb", lambda body: jk_pb.frame(1, 2 - sum(body[:1]) % 2, body[1:295]), lambda whole: whole[4:299]
+    ),
+    "jbd-up16s": lambda _: _modbus("jbd-up16s"),
+    "daly-modbus": lambda _: _modbus("daly-modbus"),
+    "daly-modbus-d2": lambda _: _modbus("daly-modbus-d2"),
+    "seplos-v3": lambda _: _modbus("seplos-v3"),
+    "seplos": lambda _: _ascii("seplos"),
+    "pace": lambda _: _ascii("pace"),
+    "pylontech": lambda _: _ascii("pylontech"),
+    "capture": _capture,
     "vedirect": lambda _: _serial("vedirect", vedirect.block, lambda whole: whole[:-12]),
     "line": lambda _: _serial(
         "line", lambda body: b"$%s*%04X\r\n" % (body, binascii.crc_hqx(body, 0xFFFF)), lambda whole: whole[1:-7]
