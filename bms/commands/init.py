@@ -6,6 +6,7 @@ On a terminal it asks for what is left open. It never overwrites a file.
 examples:
   bms init
   bms init --port /dev/ttyUSB0
+  bms init --device bluetooth
   bms init --list
   bms init shed.toml --device jbd --port /dev/ttyUSB0 --cell lfp --capacity 280 --series 16 \\
       --inverter deye --can socketcan:can0 --charge-a 100 --discharge-a 150
@@ -26,6 +27,7 @@ from bms.cell.builtin import builtin_names
 from bms.cell.file import LEAST_AH, MOST_AH
 from bms.cell.load import load_cell
 from bms.commands.shared.run_flags import number_in, whole_number_in
+from bms.commissioning import bluetooth
 from bms.commissioning.access import plugged_ports
 from bms.commissioning.discovery import Facts, describe, example_of, facts_of
 from bms.commissioning.template import Answers, Device, devices, pack_text, serial_protocols, with_serial_keys
@@ -63,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the board's, on RS-485",
     )
     add("--baud", metavar="N", type=_count(4_000_000), help="the port's speed (default: the protocol's)")
+    add(bluetooth.FLAG, metavar="ADDRESS", type=bluetooth.address, help="its Bluetooth address (default: list them)")
     add("--bus", metavar="INTERFACE:CHANNEL", type=_bus, action="append", default=[], help="its CAN bus")
     add("--cell", type=_cell, help="a chemistry such as lfp, a built-in cell or a cell file")
     add("--capacity", metavar="AH", type=_capacity, help="the rating of one cell")
@@ -78,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     known, path = devices(), args.file
+    args.device = args.device or (args.bluetooth and bluetooth.DEVICE)
     listing = "\n".join(f"  {name:<26}{device.title}" for name, device in known.items())
     if args.list:
         print(listing)
@@ -90,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
         device, facts = _search(args, known)
     else:
         device = known[_ask(args.device, "--device", f"{listing}\nWhich of these measures the pack", _one_of(known))]
-        device, facts = _named(args, device)
+        device, facts = _named(args, bluetooth.addressed(device, args.bluetooth, _ask))
     answers = _answers(args, device, facts)
     cell = load_cell(answers.cell, answers.capacity_ah)
     text = pack_text(device, answers._replace(cell=_cell_from(path.parent, answers.cell)), cell)

@@ -7,11 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from bms.loop.cycle import Schedule
-from bms.pack.file import Pack
+from bms.pack.file import BluetoothSource, Pack
 from bms.runtime.devices import make_assembler
 from hal.interface import MAX_CHANNELS, Clock, Floats, Frame, Quantity, Sample, Source, Status
 
 PATIENCE_S = 5.0
+_CONNECTING_S = 30.0  # that a Bluetooth board may take to be found and to answer
 _PERIOD_S = 0.1
 _KEPT_TICKS = 3000
 
@@ -85,6 +86,7 @@ def listen(pack: Pack, sources: list[Source], clock: Clock, duration_s: float) -
     """Without a duration, it goes on while cells that take turns are still coming in."""
     heard, schedule = Heard(pack), Schedule(clock, _PERIOD_S, duration_s)
     news_s, known = schedule.start_s, 0
+    news_s += _CONNECTING_S * any(isinstance(source, BluetoothSource) for source in pack.sources)
     for now_s in schedule:
         heard.add(now_s, (sample for source in sources for sample in source.read(now_s)))
         heard.duration_s = now_s - schedule.start_s

@@ -11,7 +11,7 @@ import msgspec
 
 from bms.cell.file import Cell
 from bms.estimation.side_reactions import Accuracy
-from bms.pack.file import LARGEST_DEVICE_OFFSET_C, Pack, SerialSource
+from bms.pack.file import LARGEST_DEVICE_OFFSET_C, BluetoothSource, Pack, SerialSource
 from bms.safety.charge_settings import Charging
 from bms.safety.daily_use import Points, charge_table, daily_use, discharge_table
 from bms.safety.limits import CHARGE_C, DISCHARGE_C
@@ -45,7 +45,7 @@ class Answers(NamedTuple):
 
 
 def devices() -> dict[str, Device]:
-    """Every example that reads a port or a bus."""
+    """Every example that reads a port, a bus or the radio."""
     found = {}
     for path in files("bms.config").joinpath("packs").iterdir():
         if path.name.endswith(".toml"):
@@ -55,7 +55,7 @@ def devices() -> dict[str, Device]:
                 list(dict.fromkeys(source[key] for source in document.get("source", ()) if key in source))
                 for key in ("port", "bus")
             )
-            if ports or buses:
+            if ports or buses or path.name == "bluetooth.toml":
                 found[path.name.removesuffix(".toml")] = Device(document.get("name", ""), text, ports, buses)
     return dict(sorted(found.items()))
 
@@ -167,6 +167,7 @@ def _table_line(key: str, points: Points) -> str:
 def _protection_lines(device: Device, thermometers: Sequence[str]) -> list[str]:
     sources = msgspec.convert(tomllib.loads(device.text), Pack).sources
     protected = any(isinstance(source, SerialSource) and source.board.protects for source in sources)
+    protected |= any(isinstance(source, BluetoothSource) for source in sources)
     return [
         "[protection]",
         "# Only where the pack's own board protects it: the inverter may go on discharging without readings.",

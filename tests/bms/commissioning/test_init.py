@@ -28,7 +28,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("device", devices())
 def test_every_example_device_gives_a_file_with_its_sources(device):
     example = load_pack(device)
-    assert bms("init", "--device", device, "--cell", "nmc", "--capacity", 50, "--series", example.series) == 0
+    chosen = ["--device", device, *(["--bluetooth", example.sources[0].address] if device == "bluetooth" else [])]
+    assert bms("init", *chosen, "--cell", "nmc", "--capacity", 50, "--series", example.series) == 0
     pack = load_pack("pack.toml")
     assert (pack.cell, pack.capacity_ah, pack.parallel) == ("generic-nmc", 50, 1)
     assert (pack.sources, pack.voltage_timeout_s) == (example.sources, example.voltage_timeout_s)
