@@ -8,9 +8,12 @@ from types import SimpleNamespace
 
 import pytest
 from boards import CELLS, CURRENT, PACK, SENSORS, SOC, latest
+from running import bms
 
+from bms import Runtime
+from bms.loop.cycle import Schedule, run_loop
 from bms.pack.file import load_pack
-from bms.runtime.devices import open_devices
+from bms.runtime.devices import make_assembler, open_devices
 from hal.bluetooth import link, radio
 from hal.boards import jbd
 from hal.clock import MonotonicClock
@@ -198,3 +201,23 @@ def test_a_renamed_board_needs_its_make(air, connect):
 def test_a_scan_lists_only_boards_and_connects_to_none(air):
     assert radio.scan() == [radio.Heard(ADDRESS, "jbd", "JBD-SP04S034", -60)]
     assert not air.connections
+
+
+def test_from_init_to_the_live_loop(air, tmp_path, monkeypatch):
+    path, results = tmp_path / "pack.toml", []
+    monkeypatch.setattr("sys.stdin", SimpleNamespace(isatty=lambda: True))
+    monkeypatch.setattr("builtins.input", lambda _: "")
+    assert bms("init", path, "--device", "bluetooth", "--cell", "nmc", "--capacity", 5, "--series", 4) == 0
+    pack, clock = load_pack(path), MonotonicClock()
+    schedule = Schedule(clock, 0.01, 60)
+
+    def note(result):
+        results.append(result)
+        if result.state == "running":
+            schedule.stop()
+
+    with contextlib.ExitStack() as stack, Runtime(pack) as runtime:
+        sources = open_devices(pack, clock, stack).sources
+        run_loop(schedule, sources, make_assembler(pack, schedule.start_s), runtime, [SimpleNamespace(consume=note)])
+    tick = results[-1].tick
+    assert (results[-1].state, tick.pack_voltage_v, tick.board_soc, tick.board.charge_on) == ("running", 15.6, 1, True)

@@ -7,6 +7,7 @@ import pytest
 from small_pack import OHM, REST_V, cell, limits_a, settled
 
 from bms import Estimator
+from bms.native import lib
 from bms.safety.limits import REASONS
 from hal.interface import BoardState
 
@@ -71,3 +72,13 @@ def test_a_balancer_explains_a_small_step_and_no_joint(board, extra_v, loose):
         pack.hold(2, 15, cells={1: REST_V - 15 * OHM - more_v})
         pack.hold(2)
     assert ("loose_connection" in pack.raised) == loose
+
+
+@pytest.mark.parametrize(("suspected", "c_rate"), [(False, 1 / 200), (True, 0)])
+def test_a_short_that_is_suspected_gets_no_allowance(suspected, c_rate):
+    pack = told(settled(), BALANCING)
+    kernel = pack.estimator._pack
+    kernel.fault_slots[2].symptoms |= suspected << lib.BMS_INTERNAL_SHORT
+    pack.hold(2)
+    bled = [kernel.cell_detectors[index].baseline.leak.bled for index in range(4)]
+    assert bled == pytest.approx([0, c_rate * 10 / 3600, 0, 0])

@@ -6,8 +6,9 @@ from running import bms_process
 
 from bms.loop.cycle import Result
 from bms.loop.ticks import Assembler
+from bms.toml_file import plain_text
 from bms.virtual.injection import Injection
-from hal.interface import Status
+from hal.interface import BoardState, Status
 
 pytestmark = pytest.mark.programs
 
@@ -100,3 +101,15 @@ def test_the_page_follows_a_real_run_and_says_when_it_is_gone(browser):
             process.kill()
             page.wait_for_selector("text=No answer from the battery monitor")
             assert page.inner_text("#verdict") == "Not live"
+
+
+def test_what_the_board_says_is_shown_as_text(browser):
+    board, results = frozen(16)
+    told = BoardState(False, True, (ODD_NAME,), (1, 3), 280)
+    results[-1] = results[-1]._replace(tick=results[-1].tick._replace(board=told))
+    board.consume(results[-1])
+    with served(board, results) as web, opened(browser, web.url, PHONE) as page:
+        page.wait_for_selector("#board dd")
+        switch, _, alarm, cells, _ = page.locator("#board dd").all_text_contents()
+        assert (switch.split(":")[0], alarm, cells) == ("Open", plain_text(ODD_NAME), "2, 4")
+        assert "Rated" in page.inner_text("#health")
