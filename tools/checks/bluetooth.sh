@@ -33,7 +33,7 @@ fi
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 mkdir "$scratch/project"
-cp -r bms hal tests pyproject.toml "$scratch/project"
+cp -r bms hal tests tools pyproject.toml "$scratch/project"
 ln -s "$PWD/config" "$scratch/project/bms/config"
 ln -s "$PWD/../shared" "$scratch/shared"
 cd "$scratch/project"

@@ -36,10 +36,19 @@ void bms_follow_balancer(bms_pack *pack, const bms_inputs *inputs, double dt_s)
     if (!inputs->balancing)
         return;
     double per_h = smaller(BALANCER_A / pack->setup->model.fresh.capacity_ah, BALANCER_PER_H);
+    double lowest_v = INFINITY;
+    int named = 0;
+    for (int cell = 0; cell < pack->setup->cells; cell++) {
+        lowest_v = smaller(lowest_v, pack->cell_detectors[cell].raw_v);
+        named += inputs->balancing[cell];
+    }
     /* A short that has been found gets no allowance, which would put off its becoming grave. */
-    for (int cell = 0; cell < pack->setup->cells; cell++)
-        if (inputs->balancing[cell] && !suspected(pack, cell, BIT(BMS_INTERNAL_SHORT)))
+    for (int cell = 0; cell < pack->setup->cells; cell++) {
+        /* An active balancer also names the lowest cell, which it feeds. That is where a leak would be. */
+        int fed = named > 1 && pack->cell_detectors[cell].raw_v <= lowest_v;
+        if (inputs->balancing[cell] && !fed && !suspected(pack, cell, BIT(BMS_INTERNAL_SHORT)))
             baseline_of(pack, cell)->leak.bled += per_h * dt_s / SECONDS_PER_HOUR;
+    }
 }
 
 void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double deviation_v, double error_v)

@@ -12,7 +12,7 @@ from bms.safety.limits import REASONS
 from hal.interface import BoardState
 
 CHARGE_OPEN, BOTH_OPEN = BoardState(charge_on=False), BoardState(charge_on=False, discharge_on=False)
-BALANCING = BoardState(balancing=(1,))
+BALANCING, FEEDING = BoardState(balancing=(1,)), BoardState(balancing=(0, 1))
 
 
 def told(pack, board):
@@ -52,7 +52,8 @@ def test_a_charge_that_flows_is_not_held_back_by_a_wrong_report():
 
 
 @pytest.mark.parametrize(
-    ("board", "leak_c", "short"), [(BoardState(), 0.0045, True), (BALANCING, 0.0045, False), (BALANCING, 0.012, True)]
+    ("board", "leak_c", "short"),
+    [(BoardState(), 0.0045, True), (BALANCING, 0.0045, False), (BALANCING, 0.012, True), (FEEDING, 0.0045, True)],
 )
 def test_a_balancer_explains_no_more_than_it_can_draw(board, leak_c, short):
     pack = told(settled(soc0=0.6), board)
