@@ -25,7 +25,7 @@ CONSTANTS: dict[str, Any] = {
     "fade_per_root_cycle": 0.003,  # of the capacity; wear is a trend, so a walk must be wide to follow it
     "fade_per_root_day": 0.0005,  # likewise, for calendar ageing
     # The voltage's errors, beside those of the cell file.
-    # Each lasting error fades back over this. With no end to it, thousands of readings would bend the curve to fit wear.
+    # Each lasting error fades over this. Otherwise thousands of readings would bend the curve to fit slow wear.
     "curve_memory_cycles": 20.0,
     "loop_error": 0.3,  # of the hysteresis' height, lasting
     "branch_error": 0.15,  # of the same, passing
