@@ -99,6 +99,7 @@ CONSTANTS: dict[str, Any] = {
 }
 SENSOR_GRADES = np.array([0.35, 2.2, 8.0])  # each one's offset, over that which the sensor states
 LARGEST_OFFSET = 2.5  # standard deviations of the worst grade
+SHIFT_SOC_PER_V = 3.0  # the most by which a curve's steps lie elsewhere, for its error in volts
 WORN_CAPACITY_ERROR = 0.11
 # Factors on the cell file's own errors.
 SHARES = {
@@ -137,6 +138,8 @@ def plateau_tuning(cell: Cell, offset_a: float | None, gain_error: float | None)
     offset_c = SENSOR_GRADES * max(offset_a / cell.capacity_ah, 1e-6)
     fresh_odds, worn_odds = CONSTANTS["capacity_odds"]
     curve_v = median(cell.over_soc(error.ocv_v))
+    # A curve that was learnt on this pack has its steps in the right places, even if its capacity is not known.
+    shift_soc = min(error.capacity, SHIFT_SOC_PER_V * curve_v)
     wear = SHARES["wear"] * error.capacity
     return {
         **CONSTANTS,
@@ -147,8 +150,8 @@ def plateau_tuning(cell: Cell, offset_a: float | None, gain_error: float | None)
         # Most cells hold a little more than their rating. The two balance, so that an unknown pack shows an SOH of 1.
         "scale": (1 - wear * (worn_odds / fresh_odds) ** 2, 1 + wear),
         "capacity_error": (SHARES["capacity"] * error.capacity, WORN_CAPACITY_ERROR),
-        "blur_v": _blur_v(cell, SHARES["blur"] * error.capacity),
-        "wave_soc": SHARES["wave"] * error.capacity,
+        "blur_v": _blur_v(cell, SHARES["blur"] * shift_soc),
+        "wave_soc": SHARES["wave"] * shift_soc,
         "level_v": SHARES["level"] * curve_v,
         "bend_v": SHARES["bend"] * curve_v,
         "drop_error": SHARES["drop"] * error.polarisation,
