@@ -1,6 +1,6 @@
 """Four LFP cells of 100 Ah at half charge, whose readings a test makes up."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -62,3 +62,8 @@ def settled(*args, **settings):
 
 def limits_a(estimate):
     return round(estimate.charge_limit_a), round(estimate.discharge_limit_a)
+
+
+def told(pack, board):
+    pack.estimator.step = partial(Estimator.step, pack.estimator, board=board)
+    return pack

@@ -19,7 +19,7 @@ SAFETY = Path("kernels/safety")
 MUTATED = [SAFETY / f"{name}.c" for name in ("protection", "debounce", "derating", "ride_through")]
 MUTATION_TESTS = [
     f"tests/{SAFETY}/test_{name}.py"
-    for name in ("protection", "debounce", "ride_through", "thermometers", "current_sensor")
+    for name in ("protection", "debounce", "ride_through", "thermometers", "current_sensor", "open_switch")
 ]
 COVERAGE_TESTS = [f"tests/{SAFETY}", "tests/bms/safety", "tests/bms/virtual/test_injection.py"]
 SUITE = ["-m", "tools.safety.suite"]

@@ -114,3 +114,7 @@ def test_stated_voltages_are_kept_and_the_rest_follow(cell, stated, expected_v):
 def test_voltages_out_of_order_are_refused(settings):
     with pytest.raises(bms.InputError, match=f"charging.{min(settings)}"):
         charge_plan(Charging(**settings), Limits(), LFP, 16, 1)
+
+
+def test_the_stages_go_on_by_the_voltage_while_the_soc_is_unknown():
+    assert Script().hold(900, 3.445, 10, soc=math.nan).stage == "absorption"

@@ -1,23 +1,14 @@
 """What a board's switches and balancer explain, and what they do not."""
 
-from functools import partial
-
 import numpy as np
 import pytest
-from small_pack import OHM, REST_V, cell, limits_a, settled
+from small_pack import OHM, REST_V, cell, settled, told
 
-from bms import Estimator
 from bms.native import lib
-from bms.safety.limits import REASONS
 from hal.interface import BoardState
 
-CHARGE_OPEN, BOTH_OPEN = BoardState(charge_on=False), BoardState(charge_on=False, discharge_on=False)
+BOTH_OPEN = BoardState(charge_on=False, discharge_on=False)
 BALANCING, FEEDING = BoardState(balancing=(1,)), BoardState(balancing=(0, 1))
-
-
-def told(pack, board):
-    pack.estimator.step = partial(Estimator.step, pack.estimator, board=board)
-    return pack
 
 
 def jump(pack, reads_a):
@@ -38,17 +29,6 @@ def test_an_open_switch_ends_no_fault():
     for _ in range(30):
         jump(pack, 0)
     assert pack.active == {("current_stuck", 0)} and pack.estimator.estimate.charge_limit_a == 0
-
-
-def test_open_switches_leave_a_small_charge_and_the_whole_discharge():
-    pack = told(settled(), BOTH_OPEN)
-    estimate = pack.hold(2)
-    assert limits_a(estimate) == (10, 50) and REASONS[int(estimate.charge_30s_reason)] == "switch"
-    assert limits_a(told(pack, BoardState(True, True)).hold(15)) == (20, 50)
-
-
-def test_a_charge_that_flows_is_not_held_back_by_a_wrong_report():
-    assert limits_a(told(settled(), CHARGE_OPEN).hold(15, -10)) == (20, 50)
 
 
 @pytest.mark.parametrize(
