@@ -16,7 +16,11 @@ CELL = load_cell("lg-m50").to_toml()
         (CELL.replace('"nmc"', '"lto"'), Cell, "chemistry: invalid value 'lto'; use one of: lco, lfp, lmo, nca, nmc"),
         (CELL.replace('"nmc"', "3"), Cell, "chemistry: .* use one of: lco"),
         (CELL.replace("v_min", "v_mni"), Cell, "v_mni: unknown key; did you mean `v_min`"),
-        (VIRTUAL_PACK.replace("virtual", "usb"), Pack, r"source\[0\].type: .* use one of: can, serial, table, virtual"),
+        (
+            VIRTUAL_PACK.replace("virtual", "usb"),
+            Pack,
+            r"source\[0\].type: .* use one of: can, serial, bluetooth, table, virtual",
+        ),
         (VIRTUAL_PACK.replace('type = "virtual"', ""), Pack, "type: missing; add this key, with one of: can, serial"),
         (VIRTUAL_PACK + 'use = ["volts"]', Pack, r"use\[0\]: .* use one of: cells, current"),
     ],
