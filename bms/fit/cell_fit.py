@@ -41,7 +41,7 @@ class Fit:
 class Plan:
     """How much work a fit may take, and what it must leave alone."""
 
-    jacobians: tuple[int, int, int] = (6, 8, 16)  # between one weighing of the readings and the next
+    jacobians: tuple[int, int, int] = (6, 8, 48)  # between one weighing of the readings and the next
     rough_jacobians: int = 20
     balance_jacobians: int = 4
     judged_rows: int = JUDGED_ROWS

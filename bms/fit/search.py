@@ -8,7 +8,7 @@ from bms.fit.problem import Problem
 from bms.native import Floats
 
 REACH = 6.0  # prior errors that an unknown may stray
-SETTLED = 1e-3  # of the cost, gained with one Jacobian
+SETTLED = 1e-5  # of the cost, gained with one Jacobian. Much more stops in a slow valley, wherever rounding led.
 _FIRST_DAMPINGS = 4.0 ** np.arange(-3, 17, 1.5)  # each is against the prior's curvature of 1
 _FURTHER_STEPS, _FURTHER_FACTORS = 3, 4.0 ** np.arange(-1, 5, 1.5)  # on the damping of the step before
 Cost = Callable[[Floats], float]
