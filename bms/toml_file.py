@@ -47,6 +47,10 @@ def load(path: Path, kind: type[T], newest_version: int) -> T:
 
 
 def parse(text: str, kind: type[T], origin: str, newest_version: int) -> T:
+    return convert(document_of(text, origin, newest_version), kind, origin)
+
+
+def document_of(text: str, origin: str, newest_version: int) -> dict[str, Any]:
     """`origin` names the text in messages. A `version` key above `newest_version` is refused before anything else."""
     try:
         document = tomllib.loads(text)
@@ -55,7 +59,7 @@ def parse(text: str, kind: type[T], origin: str, newest_version: int) -> T:
     version = document.get("version")
     if isinstance(version, int) and version > newest_version:
         raise InputError(f"{origin}: version {version} is newer than this release reads; upgrade bms-runtime")
-    return convert(document, kind, origin)
+    return document
 
 
 def convert(document: dict[str, Any], kind: type[T], origin: str) -> T:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import signal
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Result(NamedTuple):
     charge: Charge = Charge()
     learning: tuple[str, ...] = ()  # what has been learnt of the cell, in sentences
     rated_ah: float = math.nan  # of the cells that are in parallel, together
+    strings: "tuple[StringResult, ...]" = ()  # of a bank, in the pack file's order
 
     @property
     def cell_temperatures_c(self) -> Floats:
@@ -45,6 +46,22 @@ class Result(NamedTuple):
         if not self.estimate.ready:
             return "starting"
         return "running" if self.tick.complete else "degraded"
+
+
+Standing = Literal["starting", "connected", "silent", "open", "charge_open", "discharge_open"]
+
+
+class StringResult(NamedTuple):
+    """One string of a bank, in one tick."""
+
+    name: str
+    result: Result  # as if it were a pack of its own, but for `charge`, which only the bank has
+    standing: Standing
+    share: float  # of a change in the bank's current, as learnt; 0 while it is open
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.result.estimate
 
 
 class Consumer(Protocol):

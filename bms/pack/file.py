@@ -18,6 +18,7 @@ from bms.estimation.spec import EstimatorSpec
 from bms.pack.can_ids import DEFAULT_BASE_ID, ID_COUNT
 from bms.pack.inverter_settings import SERIAL_DIALECT, Dialect, InverterSettings
 from bms.pack.network_settings import MqttSettings, WebSettings
+from bms.pack.strings import with_whole_strings
 from bms.safety.charge_settings import ChargePlan, Charging, charge_plan
 from bms.safety.settings import PackLimits, PackProtection
 from bms.virtual.settings import AgedCells as AgedCells
@@ -183,6 +184,8 @@ class Pack(_Table, kw_only=True, dict=True):
     charging: Charging = Charging()
     protection: PackProtection = PackProtection()
     virtual: Virtual = msgspec.field(default_factory=Virtual)
+    # With these it is a bank, and its own sources are a shunt on the whole of it.
+    strings: "list[Pack]" = msgspec.field(default_factory=list, name="string")
 
     def __post_init__(self) -> None:
         self.path = Path()  # Not a key: `load_pack` sets it.
@@ -206,8 +209,19 @@ class Pack(_Table, kw_only=True, dict=True):
                 )
         if self.sources and Quantity.CURRENT_A not in self.quantities:
             raise ValueError("source: none gives the current; add `current` to one")
-        if self.sources and not self.quantities & {Quantity.CELLS_V, Quantity.PACK_V}:
+        if self.strings:
+            self._check_bank()
+        elif self.sources and not self.quantities & {Quantity.CELLS_V, Quantity.PACK_V}:
             raise ValueError("source: none gives a voltage; add `cells` or `pack_voltage` to one")
+
+    def _check_bank(self) -> None:
+        for source in self.sources:
+            board = isinstance(source, BluetoothSource) or (isinstance(source, SerialSource) and source.board.protects)
+            if board or {"cells", "temperatures"}.intersection(source.use or ()):
+                raise ValueError(
+                    "source: a bank's own is a shunt, with `current` and `pack_voltage` only; "
+                    "move this one to its string, as [[string.source]]"
+                )
 
     @property
     def quantities(self) -> set[Quantity]:
@@ -298,7 +312,8 @@ class Pack(_Table, kw_only=True, dict=True):
         """All that it reads, which no output may replace."""
         named = (getattr(source, key, None) for source in self.sources for key in ("dbc", "log"))
         secrets = self.mqtt.files.values() if self.mqtt else ()
-        return [str(self.path), self.cell, *filter(None, [self.virtual.cell, self.limits.profile, *named, *secrets])]
+        own = [str(self.path), self.cell, *filter(None, [self.virtual.cell, self.limits.profile, *named, *secrets])]
+        return own + [name for string in self.strings for name in string.files()]
 
 
 def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
@@ -313,9 +328,19 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
             f"{name_or_path}: no such pack file; check the path, or name an example from {shipped}: "
             f"{', '.join(sorted(examples))}"
         )
-    pack = toml_file.load(path, Pack, VERSION)
-    pack.path = path
+    document = toml_file.document_of(toml_file.read_text(path), str(path), VERSION)
+    pack = toml_file.convert(with_whole_strings(document, str(path)), Pack, str(path))
     pack.name = pack.name or path.stem
+    parts = [pack, *pack.strings]
+    if dbc and len({source.dbc for part in parts for source in part.sources if isinstance(source, CanSource)}) != 1:
+        raise InputError(f"{path}: --dbc needs a pack whose CAN sources share one DBC; set `dbc` in the file instead")
+    for part in parts:
+        _find_files(part, path, dbc, shipped.parent / "dbc")
+    return pack
+
+
+def _find_files(pack: Pack, path: Path, dbc: str | None, shipped_dbcs: Path) -> None:
+    pack.path = path
     if pack.cell not in builtin_names():
         pack.cell = _beside(path, pack.cell)
     if pack.virtual.cell and pack.virtual.cell not in builtin_names():
@@ -325,16 +350,12 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
     if pack.mqtt:
         beside = {key: _beside(path, name) for key, name in pack.mqtt.files.items()}
         pack.mqtt = msgspec.structs.replace(pack.mqtt, **beside)
-    can_sources = [source for source in pack.sources if isinstance(source, CanSource)]
-    if dbc and len({source.dbc for source in can_sources}) != 1:
-        raise InputError(f"{path}: --dbc needs a pack whose CAN sources share one DBC; set `dbc` in the file instead")
-    for source in can_sources:
-        own, fallback = _beside(path, source.dbc), shipped.parent / "dbc" / source.dbc
+    for source in (source for source in pack.sources if isinstance(source, CanSource)):
+        own, fallback = _beside(path, source.dbc), shipped_dbcs / source.dbc
         source.dbc = dbc or (str(fallback) if fallback.exists() and not Path(own).exists() else own)
     for logged in pack.sources:
         if isinstance(logged, CanSource | TableSource) and logged.log:
             logged.log = _beside(path, logged.log)
-    return pack
 
 
 def _current_error(source: AnySource) -> CurrentError | None:

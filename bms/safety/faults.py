@@ -50,6 +50,7 @@ class FaultEvent(NamedTuple):
     cell: int  # from 1; 0 if no single cell is to blame
     evidence: float
     raised: bool
+    string: str = ""  # its name, in a bank
 
     @property
     def cause(self) -> str:
@@ -80,7 +81,7 @@ class FaultEvent(NamedTuple):
             "cell": self.cell,
             "cause": self.cause,
             "evidence": float(f"{self.evidence:.7g}"),
-        }
+        } | ({"string": self.string} if self.string else {})
 
 
 _WIRING = "Check that sensor and its wiring."
