@@ -1,6 +1,7 @@
 """One tick's result."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,10 @@ class Estimate:
     def row(self) -> tuple[float, ...]:
         """The values of `COLUMNS`."""
         return _ROW.unpack_from(self._raw)
+
+    def with_row(self, row: Sequence[float]) -> "Estimate":
+        """One with these values of `COLUMNS`, and the same cells."""
+        return Estimate(_ROW.pack(*row) + self._raw[_ROW.size :], self._count, self._series)
 
     @property
     def series(self) -> int:

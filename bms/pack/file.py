@@ -282,13 +282,35 @@ class Pack(_Table, kw_only=True, dict=True):
 
     def charge_plan(self, cell: Cell | None = None) -> ChargePlan:
         """`cell` saves loading it again."""
+        if self.strings:
+            return self._bank_plan()
         cell = cell or self.load_cell()
         try:
             return charge_plan(self.charging, self.limits, cell, self.series, self.parallel)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
 
+    def _bank_plan(self) -> ChargePlan:
+        """The strings are at one voltage, so the narrowest range holds for all."""
+        cells = [string.load_cell() for string in self.strings]
+        if len(chemistries := sorted({cell.chemistry for cell in cells})) > 1:
+            raise InputError(f"{self.path}: string: {' and '.join(chemistries)} cannot share a voltage; keep to one")
+        plans = [string.charge_plan(cell) for string, cell in zip(self.strings, cells, strict=True)]
+        plan = plans[0]._replace(
+            rated_ah=sum(plan.rated_ah for plan in plans),
+            rated_a=sum(plan.rated_a for plan in plans),
+            charge_v=min(plan.charge_v for plan in plans),
+            absorption_v=min(plan.absorption_v for plan in plans),
+            float_v=min(plan.float_v for plan in plans),
+            discharge_v=max(plan.discharge_v for plan in plans),
+        )
+        if plan.float_v <= plan.discharge_v:
+            raise InputError(f"{self.path}: string: their voltage ranges do not overlap; correct their `limits`")
+        return plan
+
     def estimator_spec(self, soc0: float | None = None, estimator: str | None = None) -> EstimatorSpec:
+        if self.strings:
+            raise InputError(f"{self.path}: is a bank, and this needs one string; give a pack file without [[string]]")
         pack_voltage_only = Quantity.CELLS_V not in self.quantities
         cell, protection = self.load_cell(), self.protection.resolved(self.voltage_timeout_s)
         try:

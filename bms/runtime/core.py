@@ -18,16 +18,15 @@ from bms.loop.ticks import Tick
 from bms.outputs.inverters.setup import make_teller
 from bms.pack.file import Pack, load_pack
 from bms.process.worker import on_threads
-from bms.runtime import readings
 from bms.runtime.charging import seen_in
-from bms.runtime.devices import make_assembler
+from bms.runtime.intake import Intake
 from bms.safety.charge_control import ChargeController
 from bms.safety.charge_stages import Charge
 from bms.storage.events import EventLog
 from bms.storage.requests import PREVIOUS_CELL, Inbox
 from bms.storage.state import SAVE_PERIOD_S, StateSaver, held_store, start_estimator
 from hal.errors import InputError
-from hal.interface import MAX_CHANNELS, UNTOLD, BoardState, Frame, Quantity, Reported, Sample, Status
+from hal.interface import Frame
 
 _LEAST_REAL_SAVE_PERIOD_S = 10.0
 _SORTING_PERIOD_S = 30.0  # Which thermometers are absent seldom changes.
@@ -57,14 +56,22 @@ class Runtime:
     which now and then makes one tick take seconds.
     """
 
-    def __init__(self, pack: str | Path | Pack, state: str | Path | None = None, *, live: Live | None = None) -> None:
-        self._pack = pack = pack if isinstance(pack, Pack) else load_pack(pack)
+    def __init__(
+        self,
+        pack: str | Path | Pack,
+        state: str | Path | None = None,
+        *,
+        live: Live | None = None,
+        in_bank: bool = False,
+    ) -> None:
+        pack = pack if isinstance(pack, Pack) else load_pack(pack)
+        if pack.strings:
+            raise InputError(f"{pack.path}: has [[string]] tables; run it with bms.Bank")
+        self._in_bank = in_bank  # The bank then controls the charge, and logs the events.
         self._threaded = live is not None
-        self._assembler = make_assembler(pack)
-        self._board = Status("board")
-        self._gives_cells = Quantity.CELLS_V in pack.quantities
+        self._intake = Intake(pack)
         self._tell_inverter = make_teller(pack) if pack.output.inverter else None
-        self._time_s = self._saved_s = 0.0
+        self._saved_s = 0.0
         self._may_save_at_s = -math.inf  # in real time
         self._closed = self._ready = False
         self._sorting, self._thermometers = Every(_SORTING_PERIOD_S), 0
@@ -116,41 +123,15 @@ class Runtime:
         """
         if self._closed:
             raise InputError("the runtime is closed; make a new one")
-        time_s = readings.number("time_s", time_s)
-        if not time_s >= self._time_s:
-            raise InputError(f"time_s: is {time_s} after {self._time_s}; give times that rise from 0")
-        samples = []
-        current_a = math.nan if current_a is None else readings.number("current_a", current_a)
-        if not math.isnan(current_a):
-            samples.append(Sample(time_s, Quantity.CURRENT_A, (current_a,)))
-        if pack_voltage_v is not None:
-            samples.append(Sample(time_s, Quantity.PACK_V, (readings.number("pack_voltage_v", pack_voltage_v),)))
-        if cells_v is not None:
-            if not self._gives_cells:
-                raise InputError(f"cells_v: no source in {self._pack.path} gives `cells`; add them, or leave them out")
-            series = self._pack.series
-            samples.append(Sample(time_s, Quantity.CELLS_V, readings.numbers("cells_v", cells_v, series, series)))
-        if temperatures_c is not None:
-            sensors_c = readings.numbers("temperatures_c", temperatures_c, 0, MAX_CHANNELS)
-            samples.append(Sample(time_s, Quantity.TEMPERATURES_C, sensors_c))
-        if board_soc is not None:
-            board_soc = readings.number("board_soc", board_soc)
-            if board_soc < 0 or board_soc > 1:
-                raise InputError(f"board_soc: {board_soc:g} is out of range; give a fraction from 0 to 1")
-            samples.append(Sample(time_s, Reported.BOARD_SOC, (board_soc,)))
-        board = BoardState(
-            readings.switch("charge_on", charge_on),
-            readings.switch("discharge_on", discharge_on),
-            readings.texts("board_alarms", board_alarms),
-            readings.cells("balancing_cells", balancing_cells, self._pack.series),
-            readings.positive("board_capacity_ah", board_capacity_ah),
+        checked = self._intake.check(
+            *(time_s, current_a, pack_voltage_v, cells_v, temperatures_c, board_soc),
+            charge_on=charge_on,
+            discharge_on=discharge_on,
+            board_alarms=board_alarms,
+            balancing_cells=balancing_cells,
+            board_capacity_ah=board_capacity_ah,
         )
-        if board != UNTOLD:
-            self._board.tell(time_s, board)
-        self._time_s = time_s
-        self._assembler.add(samples)
-        tick = self._assembler.tick(time_s, (self._board,))  # Its current is the one before, held as a device's is.
-        result = self.advance(tick if math.isnan(current_a) else tick._replace(current_a=current_a))
+        result = self.advance(self._intake.tick(checked))
         frames = self._tell_inverter(result) if self._tell_inverter else []
         return TickResult(result.estimate, [event.as_dict() for event in result.events], frames, result.charge)
 
@@ -172,13 +153,14 @@ class Runtime:
             self._active = tuple(estimator.faults.active())
         if self._sorting.due(tick.time_s) or len(tick.temperatures_c.values) != self._thermometers:
             self._thermometers, self._others = len(tick.temperatures_c.values), estimator.faults.other_thermometers()
-        charge = self._charger.step(tick.dt_s, seen_in(tick, estimate, estimator))
+        charge = Charge() if self._in_bank else self._charger.step(tick.dt_s, seen_in(tick, estimate, estimator))
         words = learner.words if learner else ()
         rated_ah = estimator.cell.rated_ah
         result = Result(tick, estimate, overruns, events, self._active, self._others, charge, words, rated_ah)
         if learner:
             self._feed.tick(result)
-        self._events.consume(result)
+        if not self._in_bank:
+            self._events.consume(result)
         if self._saver and (self._threaded or self._may_save(result)):
             self._saver.consume(result)
         return result

@@ -19,7 +19,7 @@ REACTIONS = {
 
 class Fault(NamedTuple):
     name: str
-    kind: Literal["protection", "cell", "sensor", "estimate"]
+    kind: Literal["protection", "cell", "sensor", "estimate", "bank"]
     severity: Literal["note", "warning", "trip"]
     raise_s: float
     readings: int
@@ -184,6 +184,20 @@ CORRECTIONS = tuple(
     for _, name in sorted(ffi.typeof("bms_correction").elements.items())
 )
 EVENT_KINDS = FAULTS + CORRECTIONS  # by the kernels' number
+COUNTED_BY_BANK = CORRECTIONS[0]._replace(cause="by {:+.1%}, since the bank counted for it while it was silent")
+
+# A bank finds these by comparing its strings. The kernels do not know them, so they have no bit.
+# fmt: off
+LOW_SHARE = Fault("low_share", "bank", "warning", 0, 0, 0, "none",
+                  "the string takes {:.0%} of its share of the current",
+                  "Inspect its cables, fuse and breaker, and compare its current with a clamp meter.")
+SENSOR_DISAGREES = Fault("current_disagrees", "bank", "warning", 0, 0, 0, "none",
+                         "the current reads {:+.2f} A too high against the other strings",
+                         "Zero the sensor, or give it an offset in the pack file.")
+SHUNT_DISAGREES = Fault("shunt_disagrees", "bank", "warning", 0, 0, 0, "none",
+                        "the strings add up to {:+.1f} A more than the bank's shunt",
+                        "Compare each sensor with a clamp meter, and look for a load that bypasses the shunt.")
+# fmt: on
 
 
 def urgency(event: FaultEvent) -> tuple[bool, ...]:
@@ -195,7 +209,7 @@ def withheld_trips(active: Iterable[FaultEvent]) -> int:
     """The bits of the table's trips that are active, but only as warnings."""
     bits = {"warning": 0, "trip": 0}
     for event in active:
-        if FAULTS[event.fault.bit].severity == "trip":
+        if event.fault.kind != "bank" and FAULTS[event.fault.bit].severity == "trip":
             bits[event.fault.severity] |= 1 << event.fault.bit
     return bits["warning"] & ~bits["trip"]
 

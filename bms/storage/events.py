@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def in_words(event: FaultEvent) -> str:
-    place = f", cell {event.cell}" if event.cell else ""
+    place = (f", {event.string}" if event.string else "") + (f", cell {event.cell}" if event.cell else "")
     return f"{event.fault.name.replace('_', ' ')}{place}: {'cleared' if event.cleared else event.cause}"
 
 

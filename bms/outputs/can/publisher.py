@@ -83,7 +83,7 @@ class _Events:
         self._count = 0
 
     def add(self, events: Sequence[FaultEvent]) -> None:
-        faults = [event for event in events if not event.is_note]
+        faults = [event for event in events if not event.is_note and event.fault.kind != "bank"]
         self._waiting.extend(enumerate(faults, self._count))
         self._count += len(faults)
 

@@ -89,6 +89,8 @@ class Reporter:
         running = result.state == "running"
         charge_a, discharge_a = (charge.current_a, estimate.discharge_limit_a) if running else (0.0, 0.0)
         pack_v, cells_v = tick.pack_voltage_v, _ends(tick.cells_v.values)
+        if result.strings:
+            cells_v = _ends(np.concatenate([string.result.tick.cells_v.values for string in result.strings]))
         report = Report(charge.voltage_v, self._discharge_v, charge.holding_v, charge_a, discharge_a, trips, warnings)
         if ride_through_a:
             report = report.riding(ride_through_a, estimate.discharge_ride_through_s)
