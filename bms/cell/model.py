@@ -122,6 +122,8 @@ class CellString:
         cells["resistance_scale"], cells["added_ohm"] = resistance_scale, added_ohm
         left = (np.asarray(capacity_scale) * (1.0 - np.asarray(lost)) for lost in (lli, lam_n, lam_p))
         scale_amounts(self._model, self._cells, *left)
+        self._spare = Structs("bms_cell", len(cells))
+        self._spare_v = self._spare.array["voltage_v"]
         self.step(0.0, 0.0)
 
     def step(self, dt_s: float, current_a: float, balancing_a: Floats | None = None) -> None:
@@ -134,6 +136,13 @@ class CellString:
             count = len(list(neighbours))
             self._step(first, count, dt_s, current_a + own_a)
             first += count
+
+    def voltage_after(self, dt_s: float, current_a: float) -> float:
+        """The sum of the voltages that such a step would leave. The cells stay as they are. Not for the DFN."""
+        ffi.memmove(self._spare.c, self._cells.c, self._cells.array.nbytes)
+        count, ambient_c = len(self._spare_v), self.ambient_c + self.warmth_k
+        lib.bms_cells_step(self._model.c, self._spare.c, count, dt_s, current_a, ambient_c)
+        return sum(self._spare_v.tolist())
 
     def _step(self, first: int, count: int, dt_s: float, current_a: float) -> None:
         cells, step = self._cells.c + first, (count, dt_s, current_a, self.ambient_c + self.warmth_k)

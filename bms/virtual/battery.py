@@ -11,6 +11,7 @@ class Battery:
 
     def __init__(self, cells: CellString, joints_ohm: Floats, balancer: Balancer | None, site: Site) -> None:
         self._cells, self._joints_ohm, self._balancer, self._site = cells, joints_ohm, balancer, site
+        self._all_joints_ohm = float(joints_ohm.sum())
         self._time_s = 0.0
         self._balancing_a: Floats | None = None
         self.current_a = 0.0
@@ -23,6 +24,11 @@ class Battery:
                 self._balancing_a = self._balancer.currents_a(self.voltages_v)
         self._cells.step(dt_s, current_a, self._balancing_a)
         self.current_a = current_a
+
+    def voltage_after(self, dt_s: float, current_a: float) -> float:
+        """The `pack_v` that such a step would leave, with the balancer's latest currents spread over all cells."""
+        balancing_a = 0.0 if self._balancing_a is None else sum(self._balancing_a.tolist()) / len(self._balancing_a)
+        return self._cells.voltage_after(dt_s, current_a + balancing_a) - self._all_joints_ohm * current_a
 
     @property
     def voltages_v(self) -> Floats:
