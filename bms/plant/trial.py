@@ -1,7 +1,7 @@
 """A virtual pack stepped from Python at full speed, with the truth beside its readings."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from bms.pack.file import Pack, load_pack
 from bms.plant.build import make_virtual_pack, virtual_step_s
 from bms.virtual.settings import Virtual
 from hal.errors import InputError
-from hal.interface import Quantity
+from hal.interface import Quantity, Sample
+from hal.virtual.follower import Follower
 
 _ORDER = Quantity.CURRENT_A, Quantity.PACK_V, Quantity.CELLS_V, Quantity.TEMPERATURES_C
 
@@ -36,15 +37,7 @@ class Trial:
     """
 
     def __init__(self, pack: Pack | str | Path, **virtual: Any) -> None:
-        given = pack if isinstance(pack, Pack) else load_pack(pack)
-        self.pack = copy.copy(given)
-        self.pack.path = given.path  # It is no field, so the copy lacks it.
-        keys = _merged(msgspec.to_builtins(self.pack.virtual), msgspec.to_builtins(virtual, enc_hook=_plain))
-        self.pack.virtual = toml_file.convert(keys, Virtual, f"{given.path}: virtual")
-        try:
-            self.pack.virtual.check_cells(self.pack.series)
-        except ValueError as error:
-            raise InputError(f"{self.pack.path}: {error}") from None
+        self.pack = with_virtual(pack if isinstance(pack, Pack) else load_pack(pack), virtual)
         self.pack.period_s = self.pack.virtual.step_s = virtual_step_s(self.pack)
         self._sensed, self.cells = make_virtual_pack(self.pack)
         self._steps = 0
@@ -58,17 +51,38 @@ class Trial:
         for _ in range(round(duration_s / self.pack.period_s)):
             time_s = self._steps * self.pack.period_s
             self._steps += 1
-            heard: dict[object, Any] = {sample.quantity: sample.values for sample in self._sensed.step(time_s)}
-            current_a, pack_v, cells_v, temperatures_c = map(heard.get, _ORDER)
-            yield Readings(time_s, _single(current_a), _single(pack_v), cells_v, temperatures_c)
+            yield readings_of(time_s, self._sensed.step(time_s))
 
     def obey(self, estimate: Estimate) -> None:
         """Tells the load the limits that follow from the latest readings."""
-        if not (follower := self._sensed.follower):
-            raise InputError(f"{self.pack.path}: virtual.load.obeys_limits: is false; set it to close the loop")
-        time_s = (self._steps - 1) * self.pack.period_s
+        follower, time_s = follower_of(self._sensed.follower, self.pack), (self._steps - 1) * self.pack.period_s
         follower.charge.hear(time_s, estimate.charge_limit_a)
         follower.discharge.hear(time_s, estimate.discharge_limit_a)
+
+
+def with_virtual(given: Pack, changes: Mapping[str, Any]) -> Pack:
+    """A copy, with those keys of its `[virtual]` replaced."""
+    pack = copy.copy(given)
+    pack.path = given.path  # It is no field, so the copy lacks it.
+    keys = _merged(msgspec.to_builtins(pack.virtual), msgspec.to_builtins(dict(changes), enc_hook=_plain))
+    pack.virtual = toml_file.convert(keys, Virtual, f"{given.path}: virtual")
+    try:
+        pack.virtual.check_cells(pack.series)
+    except ValueError as error:
+        raise InputError(f"{pack.path}: {error}") from None
+    return pack
+
+
+def readings_of(time_s: float, samples: list[Sample]) -> Readings:
+    heard: dict[object, Any] = {sample.quantity: sample.values for sample in samples}
+    current_a, pack_v, cells_v, temperatures_c = map(heard.get, _ORDER)
+    return Readings(time_s, _single(current_a), _single(pack_v), cells_v, temperatures_c)
+
+
+def follower_of(follower: Follower | None, pack: Pack) -> Follower:
+    if not follower:
+        raise InputError(f"{pack.path}: virtual.load.obeys_limits: is false; set it to close the loop")
+    return follower
 
 
 def _single(values: Floats | None) -> float | None:

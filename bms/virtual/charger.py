@@ -1,11 +1,10 @@
 """A charger or inverter that ends its charge at a voltage. Like a real one, it sees only the pack's terminals."""
 
-from typing import Annotated
+from typing import Annotated, Protocol
 
 from msgspec import Meta
 
 from bms.toml_table import Table
-from bms.virtual.battery import Battery
 from hal.virtual.pack import Demand
 
 # The regulator takes a cell to drop this much at 1C. It is stable with cells that drop up to twice as much in a step.
@@ -28,12 +27,21 @@ class ChargerSpec(Table, frozen=True, kw_only=True):
             raise ValueError("`float_cell_v` is above `charge_cell_v`; swap them")
 
 
+class Terminals(Protocol):
+    """Of a string or a bank."""
+
+    current_a: float
+
+    @property
+    def pack_v(self) -> float: ...
+
+
 class Charger:
     """Passes on what `demand` wants, but for the charge that the voltage does not allow."""
 
-    def __init__(self, spec: ChargerSpec, demand: Demand, battery: Battery, capacity_ah: float) -> None:
+    def __init__(self, spec: ChargerSpec, demand: Demand, battery: Terminals, series: int, capacity_ah: float) -> None:
         self._spec, self._demand, self._battery, self._one_c_a = spec, demand, battery, capacity_ah
-        self._series = len(battery.soc)
+        self._series = series
         self._finished = False
 
     def current_a(self, time_s: float, lowest_soc: float, highest_soc: float) -> float:

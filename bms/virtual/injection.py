@@ -10,15 +10,17 @@ from msgspec import Meta
 from bms.cell.file import STANDARD_CONDITIONS, Cell
 from bms.cell.model import CellString
 from hal.interface import Floats, Quantity
+from hal.virtual.bank import Wiring
 
 Kind = Literal[
     "short", "loose_connection", "imbalance", "heating", "runaway", "aged", "over_discharged", "over_charged",
     "voltage_stuck", "voltage_drift", "voltage_implausible", "voltage_stale", "open_wire", "pack_voltage_mismatch",
     "current_stuck", "current_drift", "current_implausible", "current_stale", "current_reversed",
     "temperature_stuck", "temperature_drift", "temperature_implausible", "temperature_stale",
-    "rogue_current", "ambient",
+    "rogue_current", "ambient", "unplugged", "switch_open", "breaker_open",
 ]  # fmt: skip
 
+OF_WIRING = ("unplugged", "switch_open", "breaker_open")  # in the order of `Wiring`
 _CONDITIONS = {condition.name: condition for condition in STANDARD_CONDITIONS}
 _SENSORS = {
     "voltage": Quantity.CELLS_V,
@@ -49,13 +51,13 @@ class Injection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     def __post_init__(self) -> None:
         if self.until_s is not None and self.until_s <= self.at_s:
             raise ValueError("`until_s` is not after `at_s`; correct the two")
-        of_pack = self.kind.startswith(("current", "pack", "rogue", "ambient"))
+        of_pack = self.kind.startswith(("current", "pack", "rogue", "ambient", *OF_WIRING))
         if of_pack and self.cell:
             raise ValueError(f"`{self.kind}` is a fault of the whole pack; remove `cell`")
         if not (of_pack or self.cell):
             raise ValueError(f"`{self.kind}` needs a cell; add one, as in cell = 3")
         if self.size is not None:
-            if self.kind in _CONDITIONS or self.kind.endswith(("stuck", "stale", "reversed")):
+            if self.kind in _CONDITIONS or self.kind.endswith(("stuck", "stale", "reversed", *OF_WIRING)):
                 raise ValueError(f"`{self.kind}` has no size; remove `size`")
             lowest, highest = _PLAUSIBLE_SIZES.get(self.kind, (-math.inf, math.inf))
             if not lowest <= self.size <= highest:
@@ -64,6 +66,9 @@ class Injection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     @property
     def index(self) -> int:
         return (self.cell or 1) - 1
+
+    def lasts_at(self, time_s: float) -> bool:
+        return self.at_s <= time_s < (self.until_s or math.inf)
 
 
 def _default_sizes(cell: Cell, series: int) -> dict[str, float]:
@@ -102,11 +107,17 @@ class Scenario:
 
     def advance(self, time_s: float) -> float:
         self._time_s = time_s
-        active = [n for n, each in enumerate(self._injections) if each.at_s <= time_s < (each.until_s or math.inf)]
+        active = [n for n, each in enumerate(self._injections) if each.lasts_at(time_s)]
         changed, self._active = set(active) ^ set(self._active), active
         for number in sorted(changed):
             self._switch(self._injections[number], self._sizes[number] * (1 if number in active else -1))
         return sum(self._sizes[n] for n in active if self._injections[n].kind == "rogue_current")
+
+    def wiring(self, time_s: float) -> Wiring:
+        """`advance`, for a string of a bank."""
+        self.advance(time_s)
+        kinds = [self._injections[number].kind for number in self._active]
+        return Wiring(*(kind not in kinds for kind in OF_WIRING))
 
     def distort(self, quantity: Quantity, values: Floats) -> None:
         for number in self._active:

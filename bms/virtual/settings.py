@@ -61,6 +61,7 @@ class Virtual(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     busbar_ohm: AddedOhm = 0.0
     busbar_spread: Spread = 0.25
     link: list[Link] = []
+    cable_ohm: AddedOhm = 0.0
     balancer: Balancer | None = None
     fault: list[Injection] = []
     ambient_c: Annotated[float, Meta(ge=-40, le=80)] = 25.0

@@ -12,24 +12,25 @@ from hal.interface import Clock, Quantity, Sample
 _UNASKED_PERIOD_S = 1.0
 
 
-class SerialEmulator(SerialPort):
+class EmulatedDevice:
     """It undoes `calibration`, so that a driver with the same one reads what `play` was given."""
 
-    def __init__(
-        self, port: str, clock: Clock, baud: int, board: Board, calibration: Calibration, rated_ah: float | None = None
-    ) -> None:
+    def __init__(self, port: SerialPort, board: Board, calibration: Calibration, rated_ah: float | None) -> None:
         self._settings: Readings = {Setting.RATED_AH: [rated_ah]} if rated_ah else {}
-        self._board, self._calibration = board, calibration
+        self._port, self._board, self._calibration = port, board, calibration
         self._readings: Readings | None = None
         self._heard = b""
         self._due_s = -math.inf
-        super().__init__(port, clock, baud)
+
+    def unplug(self) -> None:
+        """It is silent until it is played again."""
+        self._readings = None
 
     def play(self, samples: Iterable[Sample]) -> None:
         """Each sample holds all the channels of its quantity."""
         sensed = [self._calibration.to_device(sample) for sample in samples]
         if not self._board.reply:
-            self.send(line_protocol.encode(sensed))
+            self._port.send(line_protocol.encode(sensed))
         elif sensed:
             unknown: Readings = {
                 **self._settings,
@@ -41,15 +42,10 @@ class SerialEmulator(SerialPort):
             # Replaced whole, since the port's thread reads it.
             self._readings = {**(self._readings or unknown), **{s.quantity: list(s.values) for s in sensed}}
 
-    def _hear(self, data: bytes, now_s: float) -> Sequence[Sample]:
+    def hear(self, data: bytes, now_s: float) -> None:
         reply, readings = self._board.reply, self._readings
         if reply and readings and (answer := b"".join(reply(each, readings) for each in self._requests(data, now_s))):
-            self.send([answer])
-        return ()
-
-    def _kind(self, item: bytes) -> tuple[bytes, int] | None:
-        # Answers to different requests do not replace each other.
-        return (item[:5], len(item)) if self._board.polls else None
+            self._port.send([answer])
 
     def _requests(self, data: bytes, now_s: float) -> list[bytes]:
         known = [poll.request for poll in self._board.polls]
@@ -62,5 +58,32 @@ class SerialEmulator(SerialPort):
         # A board's requests have one length, and this is less than one.
         self._heard = heard[max(0, len(heard) + 1 - len(known[0])) :]
         requests = sorted((request for request in known if request in heard), key=heard.index)
-        self.status.received += len(requests)
+        self._port.status.received += len(requests)
         return requests
+
+
+class SerialEmulator(SerialPort):
+    """A port with one `device`. Addressed boards can `join` it."""
+
+    def __init__(
+        self, port: str, clock: Clock, baud: int, board: Board, calibration: Calibration, rated_ah: float | None = None
+    ) -> None:
+        self.device = EmulatedDevice(self, board, calibration, rated_ah)
+        self._devices, self._polled = [self.device], bool(board.polls)
+        super().__init__(port, clock, baud)
+
+    def join(self, board: Board, calibration: Calibration, rated_ah: float | None = None) -> EmulatedDevice:
+        self._devices.append(device := EmulatedDevice(self, board, calibration, rated_ah))
+        return device
+
+    def play(self, samples: Iterable[Sample]) -> None:
+        self.device.play(samples)
+
+    def _hear(self, data: bytes, now_s: float) -> Sequence[Sample]:
+        for device in self._devices:
+            device.hear(data, now_s)
+        return ()
+
+    def _kind(self, item: bytes) -> tuple[bytes, int] | None:
+        # Answers to different requests do not replace each other.
+        return (item[:5], len(item)) if self._polled else None
