@@ -6,8 +6,9 @@ examples:
 """
 
 import argparse
+from pathlib import Path
 
-from bms.commands.shared.run_flags import add_state_folder_argument, used_store
+from bms.commands.shared.run_flags import add_state_folder_argument, used_stores
 from bms.learning.folder import Folder
 from bms.learning.words import describe
 from bms.storage.requests import PREVIOUS_CELL, Request
@@ -20,10 +21,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    path = used_store(args).path.parent
+    stores = used_stores(args)
+    if args.back and len(stores) > 1:
+        raise InputError(f"--back: is for one string; add --string with one of: {', '.join(stores)}")
+    for name, store in stores.items():
+        if name:
+            print(f"{name}:")
+        _run_in(store.path.parent, back=args.back)
+    return 0
+
+
+def _run_in(path: Path, *, back: bool) -> None:
     folder = Folder(path)
     learnt = folder.cell_path.exists()
-    if args.back:
+    if back:
         if not learnt:
             raise InputError(f"{path}: has no learnt cell to go back from; check --state")
         Request(path, PREVIOUS_CELL).make()
@@ -32,4 +43,3 @@ def run(args: argparse.Namespace) -> int:
         print("\n".join(describe(memory, learnt=learnt)))
     else:
         print(f"The learnt cell is {folder.cell_path}." if learnt else "Nothing has been learnt yet.")
-    return 0

@@ -16,9 +16,11 @@ import math
 from bms.commands.shared.run_flags import add_live_arguments, refuse_overwrite
 from bms.commissioning.access import access_problems
 from bms.commissioning.diagnosis import Finding, link_findings, signal_findings
-from bms.commissioning.listening import Heard, Traffic, listen
+from bms.commissioning.listening import Heard, Traffic, listen, listen_to_all
+from bms.commissioning.shunt import shunt_findings
 from bms.commissioning.thresholds import threshold_findings
 from bms.pack.file import CanSource, Pack, SerialSource, VirtualSource, load_pack
+from bms.runtime.bank_devices import open_bank_devices, slowest_round_s
 from bms.runtime.devices import open_devices
 from bms.toml_file import plain_text
 from hal.boards.capture import Wiretap, capture_lines
@@ -41,10 +43,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     pack = load_pack(args.pack, args.dbc)
-    pack.estimator_spec().build()
+    for part in pack.strings or [pack]:
+        part.estimator_spec().build()
+    pack.charge_plan()
     if problems := list(access_problems(pack)):
         raise InputError(f"{pack.path}: " + "\n".join(problems))
     broker_problem = _broker_problem(pack)
+    if pack.strings:
+        return _check_bank(args, pack, broker_problem)
     traffic = {source.bus: Traffic() for source in pack.sources if isinstance(source, CanSource) and source.bus}
     serial = [source for source in pack.sources if isinstance(source, SerialSource)]
     wiretaps = {source.port: Wiretap() for source in serial}
@@ -67,12 +73,39 @@ def run(args: argparse.Namespace) -> int:
     if broker_problem:
         findings.append(Finding("problem", broker_problem))
     print("", *_table(pack, heard), "", sep="\n")
-    if any(isinstance(source, VirtualSource) for source in pack.sources):
+    return _verdict(pack, findings, heard.duration_s)
+
+
+def _check_bank(args: argparse.Namespace, pack: Pack, broker_problem: str | None) -> int:
+    if args.capture:
+        raise InputError("--capture: is for one string; give a pack file with only that string's source")
+    clock, findings = MonotonicClock(args.speed), [Finding("problem", broker_problem)] if broker_problem else []
+    with contextlib.ExitStack() as stack:
+        _, strings, shunt = open_bank_devices(pack, clock, stack)
+        parts = [*zip(pack.strings, strings, strict=True), *([(pack, shunt)] if shunt else [])]
+        print(f"{plain_text(pack.name)}: the file is valid. Listening...", flush=True)
+        all_heard = listen_to_all(parts, clock, args.duration, slowest_round_s(pack))
+        for (part, sources), heard in zip(parts, all_heard, strict=True):
+            name, statuses = "shunt" if part is pack else part.name, [source.status for source in sources]
+            own = list(link_findings(statuses, {}, {}))
+            if part is pack:
+                own += shunt_findings(heard, all_heard[:-1])
+            else:
+                own += signal_findings(part, heard, args.expect) if heard.channel_count or not own else ()
+                own += threshold_findings(part, statuses)
+            findings += [finding._replace(text=f"{name}: {finding.text}") for finding in own]
+            print("", name, *_table(part, heard), sep="\n")
+    print()
+    return _verdict(pack, findings, all_heard[0].duration_s)
+
+
+def _verdict(pack: Pack, findings: list[Finding], duration_s: float) -> int:
+    if any(isinstance(source, VirtualSource) for part in (pack, *pack.strings) for source in part.sources):
         print("note: a source is virtual, so its readings say nothing about a real pack.")
     for finding in findings:
         print(f"{finding.level}: {finding.text}.")
     count = sum(finding.level == "problem" for finding in findings)
-    print(f"{count or 'No'} problem{'s' * (count != 1)} found in {heard.duration_s:.0f} s.")
+    print(f"{count or 'No'} problem{'s' * (count != 1)} found in {duration_s:.0f} s.")
     return 1 if count else 0
 
 

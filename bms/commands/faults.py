@@ -8,7 +8,8 @@ examples:
 import argparse
 import json
 
-from bms.commands.shared.run_flags import add_state_folder_argument, used_store
+from bms.commands.shared.run_flags import add_state_folder_argument, used_stores
+from bms.safety.faults import FaultEvent
 from bms.storage.events import in_words
 
 
@@ -20,17 +21,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    store = used_store(args)
-    latched = store.latched()
-    clearable = latched + store.findings()
-    if args.clear and clearable:
-        store.clear_request.make()
-    clearing = bool(clearable) and (args.clear or store.clear_request.pending)
+    stores = used_stores(args)
+    # A string that has never been heard has saved nothing, and must not hide the others.
+    saved = {name: store for name, store in stores.items() if store.path.exists() or store.previous_path.exists()}
+    latched: list[FaultEvent] = []
+    cleared: list[FaultEvent] = []
+    standing: list[FaultEvent] = []
+    for name, store in (saved or stores).items():
+        own = [event._replace(string=name) for event in store.latched()]
+        clearable = own + [event._replace(string=name) for event in store.findings()]
+        if args.clear and clearable:
+            store.clear_request.make()
+        latched += own
+        if args.clear or store.clear_request.pending:
+            cleared += clearable
+        else:
+            standing += own
+    clearing, lines = bool(cleared), [f"{in_words(event)}. {event.fault.advice}" for event in standing]
     if args.json:
         print(json.dumps({"latched": [event.as_dict() for event in latched], "clearing": clearing}, indent=2))
     elif clearing:
-        print(*(f"Cleared {in_words(event)}" for event in clearable), sep="\n")
+        print(*lines, *(f"Cleared {in_words(event)}" for event in cleared), sep="\n")
         print("A run takes this up within a second, or else when it next starts.")
     else:
-        print("\n".join(f"{in_words(event)}. {event.fault.advice}" for event in latched) or "No latched faults.")
+        print("\n".join(lines) or "No latched faults.")
     return 0

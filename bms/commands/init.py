@@ -29,10 +29,13 @@ from bms.cell.load import load_cell
 from bms.commands.shared.run_flags import number_in, whole_number_in
 from bms.commissioning import bluetooth
 from bms.commissioning.access import plugged_ports
+from bms.commissioning.bank_template import bank_text
 from bms.commissioning.discovery import Facts, describe, example_of, facts_of
 from bms.commissioning.template import Answers, Device, devices, pack_text, serial_protocols, with_serial_keys
 from bms.pack.file import VERSION, Pack
 from bms.pack.inverter_settings import BRANDS, DIALECTS, SERIAL_DIALECT
+from bms.pack.strings import MAX_STRINGS, with_whole_strings
+from bms.runtime.bank_devices import check_bank_devices
 from bms.runtime.devices import check_output
 from hal.boards import BOARDS
 from hal.boards.search import ORDER, Search
@@ -71,6 +74,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--capacity", metavar="AH", type=_capacity, help="the rating of one cell")
     add("--series", metavar="N", type=_count(MAX_CHANNELS), help="cells in series")
     add("--parallel", metavar="N", type=_count(10_000), help="cells in parallel (default: 1)")
+    add(
+        "--strings",
+        metavar="N",
+        type=_count(MAX_STRINGS),
+        default=1,
+        help="batteries in parallel, with a --port each or one for all; the other flags describe one of them",
+    )
     add("--inverter", metavar="BRAND", type=_one_of(_INVERTERS), help=f"or its dialect: {', '.join(_INVERTERS)}")
     add("--inverter-port", metavar="PATH", type=_port, help="the serial port of an inverter on RS-485")
     add("--can", metavar="INTERFACE:CHANNEL", type=_bus, help="the bus on which to send")
@@ -90,6 +100,9 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{path}: exists, and is left as it is; edit it, or give another name")
     if not path.parent.is_dir():
         raise InputError(f"{path.parent}: no such folder; make it, or give another place")
+    ports = args.port
+    if args.strings > 1:  # The first stands for them all.
+        args.port = ports[:1]
     if args.device is None and len(args.port) == 1:
         device, facts = _search(args, known)
     else:
@@ -102,6 +115,13 @@ def run(args: argparse.Namespace) -> int:
     pack = toml_file.parse(text, Pack, str(path), VERSION)
     pack.path, pack.cell = path, answers.cell
     check_output(pack, {})
+    if args.strings > 1:
+        text = bank_text(text, pack, args.strings, ports)
+        document = with_whole_strings(toml_file.document_of(text, str(path), VERSION), str(path))
+        bank = toml_file.convert(document, Pack, str(path))
+        for part in (bank, *bank.strings):
+            part.path, part.cell = path, answers.cell
+        check_bank_devices(bank)
     _write_new(path, text)
     print(f"Wrote {path}. Read its [limits], then run: bms check {shlex.quote(str(path))}")
     return 0

@@ -6,7 +6,7 @@ examples:
 
 import argparse
 
-from bms.commands.shared.run_flags import add_state_folder_argument, fraction, used_store
+from bms.commands.shared.run_flags import add_state_folder_argument, fraction, used_stores
 from bms.storage.requests import SET_SOC, Request
 
 
@@ -16,7 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    Request(used_store(args).path.parent, SET_SOC).make(args.set)
+    for store in used_stores(args).values():
+        Request(store.path.parent, SET_SOC).make(args.set)
     print(f"Asked for an SOC of {100 * args.set:g} %.")
     print("A run takes this up within a second, or else once it has started and read the cells.")
     return 0

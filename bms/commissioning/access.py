@@ -16,9 +16,10 @@ _UP = 0x1
 
 def access_problems(pack: Pack) -> Iterator[str]:
     output = pack.output
-    ports = [source.port for source in pack.sources if isinstance(source, SerialSource)]
+    sources = [source for part in (pack, *pack.strings) for source in part.sources]
+    ports = [source.port for source in sources if isinstance(source, SerialSource)]
     bitrates = {output.inverter_bus: output.inverter_settings.bitrate, output.can: output.bitrate}
-    bitrates |= {source.bus: source.bitrate for source in pack.sources if isinstance(source, CanSource)}
+    bitrates |= {source.bus: source.bitrate for source in sources if isinstance(source, CanSource)}
     for bus, bitrate in bitrates.items():
         interface, _, channel = (bus or "").partition(":")
         if interface == "socketcan" and channel:

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -84,16 +84,24 @@ class Heard:
 
 def listen(pack: Pack, sources: list[Source], clock: Clock, duration_s: float) -> Heard:
     """Without a duration, it goes on while cells that take turns are still coming in."""
-    heard, schedule = Heard(pack), Schedule(clock, _PERIOD_S, duration_s)
+    return listen_to_all([(pack, sources)], clock, duration_s)[0]
+
+
+def listen_to_all(
+    parts: Sequence[tuple[Pack, list[Source]]], clock: Clock, duration_s: float, round_s: float = 0.0
+) -> list[Heard]:
+    """At once, since boards may share a port. `round_s` is how long they may then take to be asked."""
+    heard, schedule = [Heard(pack) for pack, _ in parts], Schedule(clock, _PERIOD_S, duration_s)
     news_s, known = schedule.start_s, 0
-    news_s += _CONNECTING_S * any(isinstance(source, BluetoothSource) for source in pack.sources)
+    news_s += _CONNECTING_S * any(isinstance(source, BluetoothSource) for pack, _ in parts for source in pack.sources)
     for now_s in schedule:
-        heard.add(now_s, (sample for source in sources for sample in source.read(now_s)))
-        heard.duration_s = now_s - schedule.start_s
-        if heard.channel_count > known:
-            news_s, known = now_s, heard.channel_count
-        if all(source.status.finished for source in sources):
+        for own, (_, sources) in zip(heard, parts, strict=True):
+            own.add(now_s, (sample for source in sources for sample in source.read(now_s)))
+            own.duration_s = now_s - schedule.start_s
+        if (count := sum(own.channel_count for own in heard)) > known:
+            news_s, known = now_s, count
+        if all(source.status.finished for _, sources in parts for source in sources):
             break
-        if math.isinf(duration_s) and now_s - news_s >= PATIENCE_S:
+        if math.isinf(duration_s) and now_s - news_s >= max(PATIENCE_S, round_s):
             break
     return heard

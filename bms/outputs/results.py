@@ -26,6 +26,7 @@ OUT_COLUMNS = (
     *(name for name in COLUMNS if name not in {*SIDE_COLUMNS, *_RIDE_THROUGH_COLUMNS, *_ENERGY_COLUMNS}),
     "faults",
 )
+BANK_COLUMNS: tuple[str, ...] = (*OUT_COLUMNS, "board_soc", *_ENERGY_COLUMNS)
 LISTED_EVENTS = 1000
 # These hold from the first tick: a limit is zero, not unknown, while the cells have not been heard.
 _NEVER_GUESSED = {"ready", "fault_bits", *(name for name in COLUMNS if name.startswith(("charge_", "discharge_")))}

@@ -234,8 +234,10 @@ class Pack(_Table, kw_only=True, dict=True):
         """Without `use`, a source gives whatever no other does."""
         if source.use is not None:
             return set(map(Quantity, source.use))
-        offered = source.board.quantities if isinstance(source, SerialSource) else Quantity
-        return set(offered) - {Quantity(name) for other in self.sources for name in other.use or ()}
+        offered = set(source.board.quantities if isinstance(source, SerialSource) else Quantity)
+        if self.strings:
+            offered &= {Quantity.CURRENT_A, Quantity.PACK_V}
+        return offered - {Quantity(name) for other in self.sources for name in other.use or ()}
 
     def taken_from(self, source: AnySource) -> set[Kind]:
         """Its quantities, and its SOC if that is the one to show."""

@@ -61,12 +61,14 @@ def open_devices(
     stack: contextlib.ExitStack,
     taps: Mapping[str, Decoder] | None = None,
     wiretaps: Mapping[str, Wiretap] | None = None,
+    opened: Mapping[int, Source] | None = None,
 ) -> Devices:
     """`stack` closes them. A bus is opened once, however many sources and outputs share it.
 
     `taps` also get every frame of the bus that they are named for, and `wiretaps` every byte of their port.
+    `opened` has the sources that a bank's strings share, by the `id` of their tables.
     """
-    if not pack.sources:
+    if not (pack.sources or pack.strings):
         raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
 
     def keep(device: Opened) -> Opened:
@@ -82,10 +84,10 @@ def open_devices(
             maps[source.bus].append(signal_map(pack, source))
             settings[source.bus].append(source)
         else:
-            opened = keep(_open_source(pack, source, clock, wiretaps or {}))
-            sources.append(_Selection(opened, pack.taken_from(source)))
-            if isinstance(opened, VirtualPack) and opened.follower:
-                followers.append(opened.follower)
+            device = (opened or {}).get(id(source)) or keep(_open_source(pack, source, clock, wiretaps or {}))
+            sources.append(_Selection(device, pack.taken_from(source)))
+            if isinstance(device, VirtualPack) and device.follower:
+                followers.append(device.follower)
     if output := pack.output.frames_bus:
         settings[output].append(pack.output)
     check_output(pack, maps)

@@ -1,4 +1,4 @@
-"""A bank's state folder holds an ordinary one for each string."""
+"""A bank's state folder holds an ordinary one for each string, and its recording an ordinary one for each."""
 
 import logging
 from collections.abc import Sequence
@@ -34,6 +34,18 @@ def prepare_folders(folder: Path, names: Sequence[str], in_use: Sequence[str]) -
         if name not in names:
             log.warning("%s: no string has this name, so its state and its latched faults are not used", path)
     return folders
+
+
+def string_recording(folder: Path, name: str, *, rotates: bool, first: bool) -> Path:
+    """A file in a new folder, or a folder for the hourly parts."""
+    try:
+        if rotates:
+            (folder / name).mkdir(exist_ok=True)
+        elif first:
+            folder.mkdir()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be created ({error.strerror}); give --record a new name") from None
+    return folder / (name if rotates else f"{name}.rec")
 
 
 def _move_in(folder: Path, first: Path, kept: set[Path]) -> None:

@@ -13,6 +13,7 @@ from bms.estimation.side_reactions import ACCURACY_RANGES, SIDE_METHODS, Accurac
 from bms.estimation.spec import EstimatorSpec
 from bms.storage.rotation import DAILY_BUDGET_MB, KEPT_MB
 from bms.storage.state import StateStore
+from bms.storage.strings import string_folders
 from hal.errors import InputError
 
 _ACCURACY_FLAGS = {
@@ -121,13 +122,20 @@ def add_state_folder_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--state", metavar="DIR", type=Path, required=True, help="the folder given to `bms run --state`"
     )
+    parser.add_argument("--string", metavar="NAME", help="in a bank, only this string (default: all)")
 
 
-def used_store(args: argparse.Namespace) -> StateStore:
-    """A mistyped folder must not be made, or a request would wait there unseen."""
+def used_stores(args: argparse.Namespace) -> dict[str, StateStore]:
+    """By string; one pack's has no name. A mistyped folder must not be made, or a request would wait there unseen."""
     if not args.state.is_dir():
         raise InputError(f"{args.state}: no such folder; give the one that `bms run --state` uses")
-    return StateStore(args.state)
+    folders = string_folders(args.state)
+    if args.string is None:
+        return {name: StateStore(folder) for name, folder in (folders or {"": args.state}).items()}
+    if args.string not in folders:
+        mend = f"give one of: {', '.join(folders)}" if folders else "it is not a bank's, so leave --string out"
+        raise InputError(f"--string: {args.state} has none called {args.string}; {mend}")
+    return {args.string: StateStore(folders[args.string])}
 
 
 def refuse_overwrite(out: str | None, others: Iterable[str | os.PathLike[str] | None], flag: str = "--out") -> None:

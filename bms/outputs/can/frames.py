@@ -17,6 +17,8 @@ from hal.interface import Frame
 
 LAYOUT_VERSION = 2
 STATES = ("starting", "running", "degraded", "stopped")
+STANDINGS = ("starting", "connected", "silent", "open", "charge_open", "discharge_open")
+FINDINGS = ("low_share", "current_disagrees", "shunt_disagrees")
 CONDITIONS = ("p_healthy", "p_aged", "p_over_discharged", "p_over_charged", "p_unknown")
 
 MODES = {"lli": "Lost lithium", "lam_n": "Lost negative material", "lam_p": "Lost positive material"}
@@ -246,6 +248,44 @@ SLOW_CELL_MESSAGES = (
         ),
     ),
 )
+_STRING_NUMBER = Signal("string_number", 5, meaning="The string that this frame is about, from 1", optional=False)
+STRING_MESSAGES = (  # Only a bank sends these.
+    Message(
+        "BmsStringCharge",
+        0x1C,
+        (
+            _STRING_NUMBER,
+            Signal("string_standing", 3, meaning="Whether it is heard and conducts", optional=False, words=STANDINGS),
+            Signal("string_soc_pct", 14, 0.01, "%", "State of charge to show"),
+            Signal("string_soh_pct", 11, 0.1, "%", "Present capacity of its weakest cell over that when new"),
+            Signal("string_current_a", 20, 0.01, "A", "Positive on discharge", lowest=-5000),
+            Signal("string_share_pct", 11, 0.1, "%", "Of a change in the bank's current"),
+        ),
+    ),
+    Message(
+        "BmsStringLimits",
+        0x1D,
+        (
+            _STRING_NUMBER,
+            Signal("string_count", 5, meaning="Strings in the bank", optional=False),
+            Signal("string_charge_limit_a", 19, 0.01, "A", "Its own 30 s limit", optional=False),
+            Signal("string_discharge_limit_a", 19, 0.01, "A", "Its own 30 s limit", optional=False),
+            Signal("string_tripped", 1, meaning="1 while it has a trip", optional=False),
+            Signal("string_warned", 1, meaning="1 while it has a warning of its own", optional=False),
+            *(Signal(f"string_{name}", 1, meaning="1 while the bank finds this", optional=False) for name in FINDINGS),
+        ),
+    ),
+    Message(
+        "BmsStringVoltage",
+        0x1E,
+        (
+            _STRING_NUMBER,
+            Signal("string_voltage_v", 22, 0.001, "V", "Measured, or else the sum of its cells"),
+            Signal("string_lowest_v", 16, 0.0001, "V", "Its lowest cell"),
+            Signal("string_highest_v", 16, 0.0001, "V", "Its highest cell"),
+        ),
+    ),
+)
 MESSAGES = sorted(
     (
         *LIMIT_MESSAGES,
@@ -294,9 +334,9 @@ def with_checksum(heartbeat: bytes) -> bytes:
     return body + bytes([lib.hal_crc8(0x1D, 0xFF, body, len(body)) ^ 0xFF])
 
 
-def dbc_text(base_id: int = DEFAULT_BASE_ID) -> str:
+def dbc_text(base_id: int = DEFAULT_BASE_ID, *, bank: bool = False) -> str:
     layouts, comments, tables = [], [], []
-    for message in MESSAGES:
+    for message in (*MESSAGES, *STRING_MESSAGES) if bank else MESSAGES:
         can_id = base_id + message.id_offset
         layouts += ["", f"BO_ {can_id} {message.name}: 8 BMS"]
         for signal, start in zip(message.signals, message.starts(), strict=True):

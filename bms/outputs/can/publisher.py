@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bms.estimation.estimate import CELL_COLUMNS, COLUMNS, Estimate
 from bms.loop.cycle import Every, Result
 from bms.outputs.can import frames
+from bms.outputs.can.strings import StringTurns
 from bms.outputs.results import for_display
 from bms.safety.charge_stages import STAGES, Charge
 from bms.safety.faults import FaultEvent, withheld_trips
@@ -111,6 +112,7 @@ class Publisher:
         self._slow_pack = _Group(frames.SLOW_PACK_MESSAGES, base_id, _PACK_ROW)
         self._cells = _CellTurns(frames.CELL_MESSAGES, base_id, series, cells_per_period)
         self._slow_cells = _CellTurns(frames.SLOW_CELL_MESSAGES, base_id, series, cells_per_period)
+        self._strings = StringTurns(base_id)
         self._counter = 0
         self._latest: Result | None = None
 
@@ -127,6 +129,8 @@ class Publisher:
         row = self._pack_row(result, result.state, slow=slow)
         due = self._pack_frames(row) + self._events.next_frames() + self._cells.next_frames(result)
         due += self._request_frames(result.charge)
+        if result.strings:
+            due += self._strings.next_frames(result)
         if slow or changed:
             due.append(Frame(self._faults_id, self._fault_bits.to_bytes(8, "little")))
         if slow:

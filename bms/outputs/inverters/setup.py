@@ -112,7 +112,8 @@ def _check_serial(pack: Pack, place: str) -> None:
         raise InputError(f"{place}: has no port; give --inverter-port, or add `port` to [output.inverter_settings]")
     if settings.can:
         raise InputError(f"{place}: {SERIAL_DIALECT} uses no bus; remove `can` from [output.inverter_settings]")
-    taken = {os.path.realpath(source.port) for source in pack.sources if isinstance(source, SerialSource)}
+    sources = (source for part in (pack, *pack.strings) for source in part.sources)
+    taken = {os.path.realpath(source.port) for source in sources if isinstance(source, SerialSource)}
     if os.path.realpath(settings.port) in taken:
         raise InputError(f"{place}: a source is read on {settings.port}; give the inverter an adapter of its own")
     if (charge_v := make_reporter(pack).first.charge_v) > pylontech_rs485.LARGEST_V:
