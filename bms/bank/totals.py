@@ -81,7 +81,6 @@ def total_tick(members: Sequence[Member], shown: Member, current_a: float, shunt
         tick.cells_v,
         Readings(*map(np.concatenate, zip(*sensors, strict=True))),
         tick.voltage_currents_a,
-        board_soc=shunt.board_soc,
     )
 
 

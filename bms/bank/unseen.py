@@ -36,16 +36,16 @@ class Unseen:
                     self._guessed.add(member)
         return read_a + rest_a
 
-    def hand_over(self, member: Member, tick: Tick) -> Tick:
-        """With its first current again, a string that seems to have stayed connected gets the count."""
+    def hand_over(self, member: Member, tick: Tick) -> float:
+        """With its first current again, a string that seems to have stayed connected gets this SOC. NaN is none."""
         if not self.used_ah[member] or math.isnan(tick.current_a):
-            return tick
+            return math.nan
         used, self.used_ah[member] = self.used_ah[member] / member.capacity_ah, 0.0
         doubtful = member in self._guessed and not self._keeps_step(member, tick)
         self._guessed.discard(member)
         if doubtful or abs(used) < _WORTH_TELLING:
-            return tick
-        return tick._replace(sets_soc=min(max(member.row[PLACE["soc"]] - used, 0.0), 1.0))
+            return math.nan
+        return min(max(member.row[PLACE["soc"]] - used, 0.0), 1.0)
 
     def _keeps_step(self, member: Member, tick: Tick) -> bool:
         """One that was switched off comes back open, or with a current that evens out the SOCs."""

@@ -101,6 +101,10 @@ def _files_in(folder: str | None, logs: list[Path], flag: str, suffix: str) -> l
 
 def _summary_of(args: argparse.Namespace) -> str:
     pack = pack_of(args)
+    if pack and pack.strings:
+        from bms.commands.shared.bank_replay import bank_summary  # A plain table needs none of the runtime.
+
+        return bank_summary(args, pack)
     with held_store(args.state) as store:
         return _replay(args, pack, store)
 

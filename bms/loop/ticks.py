@@ -45,6 +45,7 @@ class Tick(NamedTuple):
     board_soc: float = math.nan  # the board's own count, if it tells it
     adopts: EstimatorSpec | None = None  # the estimator changes to this cell just before the tick
     board: BoardState = UNTOLD
+    shunt: tuple[float, float] | None = None  # a bank's current and voltage, recorded with its first string
 
     @property
     def voltages_v(self) -> Readings:

@@ -2,31 +2,26 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from bms.bank.combiner import Combiner
-from bms.bank.member import CHARGE, Rating
 from bms.estimation.estimate import Estimate
 from bms.estimation.spec import EstimatorSpec
 from bms.loop.cycle import Result, StringResult
-from bms.loop.ticks import Assembler, Tick
+from bms.loop.ticks import Tick
 from bms.outputs.inverters.setup import make_teller
 from bms.pack.file import Pack, load_pack
 from bms.process.worker import on_threads
-from bms.runtime.charging import seen_in, seen_in_bank
+from bms.runtime.bank_control import BankControl
 from bms.runtime.core import Live, Runtime
 from bms.runtime.devices import make_assembler
 from bms.runtime.intake import Intake
-from bms.safety.charge_control import ChargeController
 from bms.safety.charge_stages import Charge
-from bms.safety.faults import COUNTED_BY_BANK
-from bms.safety.limits import DISCHARGE_C
 from bms.storage.events import EventLog
 from bms.storage.state import held_store
 from bms.storage.strings import prepare_folders
-from hal.boards.board import PROTECTION_BOARD_ERROR
 from hal.errors import InputError
 from hal.interface import Frame
 
@@ -61,7 +56,8 @@ class Bank:
         self._pack = pack = pack if isinstance(pack, Pack) else load_pack(pack)
         if not pack.strings:
             raise InputError(f"{pack.path}: has no [[string]]; run it with bms.Runtime")
-        plan, self._names = pack.charge_plan(), [string.name for string in pack.strings]
+        pack.charge_plan()  # Strings that cannot share a voltage are refused before any state is moved.
+        self._names = [string.name for string in pack.strings]
         self._intakes, self._shunt = [Intake(string) for string in pack.strings], Intake(pack)
         self._tell_inverter = make_teller(pack) if pack.output.inverter else None
         self._closed = False
@@ -76,17 +72,14 @@ class Bank:
             events = EventLog(store.events_path if store else None, announce=bool(live and live.announce))
             self._events = stack.enter_context(contextlib.closing(events))
             self._stack = stack.pop_all()
-        self._ratings = [_rating(*each) for each in zip(pack.strings, self.runtimes, strict=True)]
-        self._combiner = Combiner(self._ratings)
-        self._progress = self.runtimes[0].estimator.charging  # The stage is saved with the first string.
-        self._charger = ChargeController(plan, self._progress)
+        self._control = self._new_control()
 
     @property
     def restored(self) -> Estimate:
         """Before the first tick. It has the ride-through that the last run left."""
         ticks = [make_assembler(string).tick(0.0) for string in self._pack.strings]
         results = [Result(tick, each.estimator.estimate) for tick, each in zip(ticks, self.runtimes, strict=True)]
-        return Combiner(self._ratings).combine(results, Assembler(0, 1.0, 1.0).tick(0.0)).estimate
+        return self._new_control().combiner.combine(results, make_assembler(self._pack).tick(0.0)).estimate
 
     def tick(
         self,
@@ -118,19 +111,9 @@ class Bank:
 
     def advance(self, ticks: Sequence[Tick], shunt: Tick, overruns: int = 0) -> Result:
         """`tick`, once the readings are assembled. The live loop enters here."""
-        combiner, results = self._combiner, []
-        for member, runtime, tick in zip(combiner.members, self.runtimes, ticks, strict=True):
-            tick = combiner.unseen.hand_over(member, tick)
-            result = runtime.advance(tick, overruns)
-            if result.events or result.active_faults:
-                result = _named(result, member.rating.name, counted=result.tick.sets_soc == tick.sets_soc)
-            results.append(result)
-        result = combiner.combine(results, shunt, full=self._progress.stage == "float")
-        seen = [
-            seen_in(own.tick, own.estimate, each.estimator) for own, each in zip(results, self.runtimes, strict=True)
-        ]
-        takes_charge = [member.heard and not member.open[CHARGE] for member in combiner.members]
-        result = result._replace(charge=self._charger.step(shunt.dt_s, seen_in_bank(result, seen, takes_charge)))
+        if not math.isnan(shunt.current_a) or not math.isnan(shunt.pack_v.values[0]):
+            ticks = [ticks[0]._replace(shunt=(shunt.current_a, float(shunt.pack_v.values[0]))), *ticks[1:]]
+        result = self._control.step(ticks, shunt, lambda index, tick: self.runtimes[index].advance(tick, overruns))
         self._events.consume(result)
         return result
 
@@ -145,6 +128,9 @@ class Bank:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _new_control(self) -> BankControl:
+        return BankControl(self._pack, [(each.estimator, each.starting_spec) for each in self.runtimes])
+
     def _in_order(self, strings: Sequence[StringReadings] | Mapping[str, StringReadings]) -> Sequence[StringReadings]:
         if isinstance(strings, Mapping):
             for name in strings.keys() - set(self._names):
@@ -153,26 +139,3 @@ class Bank:
         if not isinstance(strings, Sequence) or len(strings) != len(self._names):
             raise InputError(f"strings: give the readings of all {len(self._names)}, with None for one that has none")
         return strings
-
-
-def _named(result: Result, name: str, *, counted: bool) -> Result:
-    """`counted` says that it was the bank that set the SOC, and not the owner."""
-    events = (
-        event._replace(string=name, fault=COUNTED_BY_BANK if counted and event.is_note else event.fault)
-        for event in result.events
-    )
-    active = (event._replace(string=name) for event in result.active_faults)
-    return result._replace(events=tuple(events), active_faults=tuple(active))
-
-
-def _rating(string: Pack, runtime: Runtime) -> Rating:
-    rated_ah, accuracy = string.charge_plan().rated_ah, runtime.starting_spec.accuracy
-    offset_a, gain = (accuracy.current_error_a, accuracy.current_gain_error) if accuracy else (None, None)
-    return Rating(
-        string.name,
-        rated_ah,
-        string.limits.discharge_a or DISCHARGE_C * rated_ah,
-        string.limits.rise_time_s,
-        PROTECTION_BOARD_ERROR.offset_a if offset_a is None else offset_a,
-        PROTECTION_BOARD_ERROR.gain if gain is None else gain,
-    )

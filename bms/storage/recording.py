@@ -63,7 +63,14 @@ class _Adoption(msgspec.Struct, tag="adoption"):
     spec: EstimatorSpec
 
 
-_Record = _Start | _Tick | _Adoption
+class _Shunt(msgspec.Struct, tag="shunt"):
+    """On the whole bank, in the tick that follows."""
+
+    current_a: float
+    voltage_v: float
+
+
+_Record = _Start | _Tick | _Adoption | _Shunt
 
 
 class Recorder:
@@ -112,15 +119,17 @@ class Recording:
 
     def ticks(self, *, adopting: bool = True) -> Iterator[Tick]:
         """Once only. Unless `adopting`, the changes of cell are left out."""
-        adopts = None
+        adopts = shunt = None
         for record in self._records:
             if isinstance(record, _Adoption) and adopting:
                 adopts = record.spec
+            elif isinstance(record, _Shunt):
+                shunt = record.current_a, record.voltage_v
             elif isinstance(record, _Tick):
                 if not _is_whole(record):
                     raise InputError(f"{self._path}: holds a damaged tick; copy the file again from where it was made")
-                yield _unpack(record)._replace(adopts=adopts)
-                adopts = None
+                yield _unpack(record)._replace(adopts=adopts, shunt=shunt)
+                adopts = shunt = None
 
     def _read(self) -> Iterator[_Record]:
         try:
@@ -161,6 +170,8 @@ def opening(spec: EstimatorSpec, snapshot: dict[str, Any], deferred: bool) -> by
 def tick_block(ticks: list[Tick]) -> bytes:
     records: list[_Record] = []
     for tick in ticks:
+        if tick.shunt:
+            records.append(_Shunt(*tick.shunt))
         records += [_Adoption(tick.adopts), _pack(tick)] if tick.adopts else [_pack(tick)]
     return _block(records)
 

@@ -33,7 +33,7 @@ class Rig:
         self.conductances, self.time_s, self.events = dict(zip("abc", conductances, strict=True)), 0.0, []
         self.silent, self.told, self.shunt_gain = set(), {name: {} for name in "abc"}, None
         self.noise = np.random.default_rng(1)
-        self.run(60, 0.0)
+        self.run(max(60, 2 * step_s), 0.0)
 
     def run(self, duration_s, load_a):
         """Returns the discharge limits that were sent."""
@@ -77,24 +77,23 @@ def test_the_limit_is_that_of_the_string_with_the_least_resistance(tmp_path):
 
 
 def test_a_silent_string_stops_the_charge_but_never_the_house_and_keeps_its_count(tmp_path):
-    rig = Rig(tmp_path, conductances=(1, 1, 1), step_s=5.0)
-    rig.silent = {"b"}
+    rig = Rig(tmp_path, conductances=(1, 1, 1), step_s=10.0)
+    rig.silent, before = {"b"}, rig.result.strings[1].estimate.soc
     assert min(rig.run(1200, 45)) > 45
     assert rig.limit_a <= 100  # It may be disconnected.
     assert (rig.charge_a, rig.frames[0x359][:2]) == (0, b"\0\0")
     assert rig.result.strings[1].standing == "silent"
     assert ("current_stale", "b") in rig.raised()
     rig.silent = set()
-    assert min(rig.run(90, 45)) > 45
+    assert min(rig.run(10, 45)) > 45
+    assert before - rig.result.strings[1].estimate.soc == pytest.approx(15 * 1200 / 3600 / 100, abs=0.01)
+    assert min(rig.run(60, 45)) > 45
     assert rig.charge_a > 0
-    a, b, _ = (string.estimate.soc for string in rig.result.strings)
-    assert b == pytest.approx(a, abs=0.015)
     assert any("the bank counted" in event["cause"] for event in rig.events)
 
 
 def test_a_tripped_string_stops_the_bank_until_its_board_disconnects_it(tmp_path):
     rig = Rig(tmp_path)
-    rig.told["c"] = {"temperatures_c": [61]}
     for warm_c in range(26, 62):
         rig.told["c"] = {"temperatures_c": [warm_c]}
         rig.run(8, 0)
@@ -118,11 +117,11 @@ def test_a_breaker_that_opens_without_telling_overloads_no_other_string(tmp_path
 
 
 def test_with_every_string_silent_it_rides_through_as_one_pack(tmp_path):
-    rig = Rig(tmp_path, step_s=5.0)
+    rig = Rig(tmp_path, step_s=10.0)
     before_a, rig.silent = rig.limit_a, set("abc")
     sent_a = rig.run(700, 0)
     # With its temperature unseen, each string's 50 A is halved.
-    assert (sent_a[20], sent_a[100], sent_a[-1]) == (pytest.approx(before_a, rel=0.05), 75, 0)
+    assert (sent_a[10], sent_a[50], sent_a[-1]) == (pytest.approx(before_a, rel=0.05), 75, 0)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +129,7 @@ def test_with_every_string_silent_it_rides_through_as_one_pack(tmp_path):
     [((3, 2, 1.2), 1.02, set()), ((5, 5, 1), 1.0, {("low_share", "c")}), ((1, 1, 1), 0.7, {("shunt_disagrees", None)})],
 )
 def test_findings(tmp_path, conductances, shunt_gain, found):
-    rig = Rig(tmp_path, conductances=conductances, step_s=30.0)
+    rig = Rig(tmp_path, conductances=conductances, step_s=100.0)
     rig.shunt_gain = shunt_gain
     for load_a in (-60, 60):
         rig.run(3000, load_a)
