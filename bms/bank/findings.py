@@ -4,11 +4,11 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from bms.bank.member import CHARGE, DISCHARGE, PLACE, Member
+from bms.bank.member import CHARGE, DEAD_BAND_C, DISCHARGE, PLACE, Member
 from bms.safety.faults import LOW_SHARE, SENSOR_DISAGREES, SHUNT_DISAGREES, Fault, FaultEvent
 
 _WINDOW = 0.15  # of the capacity, in each direction
-_LEAST_C = 0.03  # Below it, dead bands and circulating currents hide the shares.
+_LEAST_C = 0.05  # Below it, dead bands and circulating currents hide the shares.
 _MID_SOC = 0.15, 0.9  # At a knee, a sound string takes little.
 _LOW_SHARE, _FAIR_SHARE = 0.35, 0.5
 _DEVIATIONS, _DEAD_BAND_BIAS_C, _CLEARS_AT = 3.0, 0.003, 0.6
@@ -27,7 +27,7 @@ class Findings:
         self._shares = {member: [1.0, 1.0] for member in members}
         self._shunt_s = self._excess_as = self._allowed_as = 0.0
         self._cycle_s, self._was_full = math.nan, False
-        self._net_ah = dict.fromkeys(members, 0.0)
+        self._net_ah, self._hidden_ah = dict.fromkeys(members, 0.0), dict.fromkeys(members, 0.0)
 
     def update(self, time_s: float, dt_s: float, shunt_a: float, *, full: bool) -> list[FaultEvent]:
         """`full` holds from the end of a charge until the next begins."""
@@ -66,6 +66,7 @@ class Findings:
         self._shunt_s += dt_s
         self._excess_as += dt_s * excess_a * (1 if shunt_a >= 0 else -1)
         self._allowed_as += dt_s * math.hypot(*(_allowed_a(member, member.current_a) for member in self._members))
+        self._allowed_as += dt_s * sum(map(_hidden_a, self._members))
         if self._shunt_s >= _SHUNT_WINDOW_S:
             size = abs(self._excess_as) / self._allowed_as
             self._judge(SHUNT_DISAGREES, "", self._excess_as / self._shunt_s, bad=size > 1, good=size < _CLEARS_AT)
@@ -76,6 +77,7 @@ class Findings:
         self._cycle_s += math.nan if any(member.open[DISCHARGE] for member in self._members) else dt_s
         for member in self._members:
             self._net_ah[member] += member.current_a * dt_s / 3600
+            self._hidden_ah[member] += _hidden_a(member) * dt_s / 3600
         if not ends_charge:
             return
         if self._cycle_s >= _LEAST_CYCLE_S and len(self._members) > 1:
@@ -83,9 +85,11 @@ class Findings:
             for member, net_ah in self._net_ah.items():
                 rest = statistics.median(ah / m.capacity_ah for m, ah in self._net_ah.items() if m is not member)
                 error_a = min(net_ah, net_ah - rest * member.capacity_ah, key=abs) / hours
-                size = abs(error_a) / (_allowed_a(member, 0.0) + _FULL_WITHIN * member.capacity_ah / hours)
+                unsure_ah = _FULL_WITHIN * member.capacity_ah + self._hidden_ah[member]
+                size = abs(error_a) / (_allowed_a(member, 0.0) + unsure_ah / hours)
                 self._judge(SENSOR_DISAGREES, member.rating.name, error_a, bad=size > 1, good=size < _CLEARS_AT)
         self._cycle_s, self._net_ah = 0.0, dict.fromkeys(self._members, 0.0)
+        self._hidden_ah = dict.fromkeys(self._members, 0.0)
 
     def _judge(self, fault: Fault, string: str, evidence: float, *, bad: bool, good: bool) -> None:
         key, event = (fault.name, string), FaultEvent(self._time_s, fault, 0, evidence, bad, string)
@@ -95,6 +99,11 @@ class Findings:
         elif good and key in self.active:
             del self.active[key]
             self._events.append(event)
+
+
+def _hidden_a(member: Member) -> float:
+    """What a reading of zero may hide."""
+    return DEAD_BAND_C * member.rating.rated_ah if member.current_a == 0 else 0.0
 
 
 def _allowed_a(member: Member, current_a: float) -> float:

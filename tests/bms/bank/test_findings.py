@@ -14,3 +14,11 @@ def test_a_count_that_does_not_close_between_full_charges_names_its_string():
         ("current_disagrees", "c", True),
         ("current_disagrees", "c", False),
     ]
+
+
+def test_a_load_inside_the_boards_dead_bands_is_no_disagreement():
+    members = [Member(Rating(name, 280, 100, 10, 0.4, 0.02)) for name in "abc"]
+    for member in members:
+        member.heard, member.current_a, member.row = True, 0.0, (0.5,) * len(COLUMNS)
+    assert not Findings(members).update(1800.0, 1800.0, 12.0, full=False)
+    assert Findings(members).update(1800.0, 1800.0, 40.0, full=False)
