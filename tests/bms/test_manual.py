@@ -53,7 +53,7 @@ def load_unit(path):
 
 LOADERS = {
     "cells": lambda path: load_cell(path, 10).model,
-    "packs": lambda path: load_pack(path).estimator_spec(),
+    "packs": lambda path: [part.estimator_spec() for part in load_pack(path).strings or [load_pack(path)]],
     "dbc": Dbc,
     "deploy": load_unit,
 }

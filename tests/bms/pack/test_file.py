@@ -20,7 +20,8 @@ VIRTUAL = '[[source]]\ntype = "virtual"\n'
 @pytest.mark.parametrize("name", sorted(path.name for path in files("bms.config").joinpath("packs").iterdir()))
 def test_every_example_loads(name):
     pack = load_pack(name)
-    assert pack.estimator_spec().build().series == pack.series
+    for part in pack.strings or [pack]:
+        assert part.estimator_spec().build().series == pack.series
     assert all(signal_map(pack, source).can_ids for source in pack.sources if isinstance(source, CanSource))
 
 
