@@ -42,6 +42,13 @@ class Result(NamedTuple):
         return np.delete(values_c, others) if others else values_c
 
     @property
+    def all_cells_v(self) -> Floats:
+        """Of every string, in a bank."""
+        if not self.strings:
+            return self.tick.cells_v.values
+        return np.concatenate([string.result.tick.cells_v.values for string in self.strings])
+
+    @property
     def state(self) -> str:
         if not self.estimate.ready:
             return "starting"

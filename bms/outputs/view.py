@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms.loop.cycle import Every, Result
+from bms.loop.cycle import Every, Result, StringResult
 from bms.loop.ticks import Tick
 from bms.outputs.board_words import board_troubles, board_words
 from bms.outputs.can.frames import CONDITIONS
-from bms.outputs.results import for_display
+from bms.outputs.strings import STANDING_WORDS, shown_estimate
 from bms.process.terminal import MESSAGES, RED, YELLOW, Screen, printable
 from bms.process.worker import Worker
 from bms.safety.charge_stages import Charge
@@ -99,7 +99,7 @@ class View:
         self._printer.close(partial(self._render, self._latest, "stopped") if self._latest else None)
 
     def _line(self, result: Result, state: str) -> str:
-        tick, estimate = result.tick, for_display(result.estimate)
+        tick, estimate = result.tick, shown_estimate(result)
         parts = [
             f"{tick.time_s:7.1f} s {state:8}",
             _measured(tick),
@@ -107,13 +107,15 @@ class View:
             *["full charge wanted"] * (estimate["full_charge_wanted"] == 1),
             f"SOH {_percent(estimate, 'soh')}",
             _capacity(estimate, result.rated_ah),
-            f"weakest cell {_number(estimate['weakest_cell'], 0)}",
+            *[f"weakest cell {_number(estimate['weakest_cell'], 0)}"] * (not result.strings),
             _conditions(estimate),
             _limit(estimate, "charge"),
             _limit(estimate, "discharge"),
             *_stage(result.charge),
             _energy(estimate),
-            *(f"FAULT {name.replace('_', ' ')}" for name in result.estimate.faults),
+            *(f"[{printable(string.name)}: {', '.join(_string_parts(string))}]" for string in result.strings),
+            *(f"FAULT {name.replace('_', ' ')}" for name in result.estimate.faults if not result.strings),
+            *_bank_faults(result),
             *(f"board {words}" for words in board_words(tick.board)),
             f"frames sent {sum(status.sent for status in self._statuses)}",
             f"overruns {result.overruns}",
@@ -132,7 +134,7 @@ class View:
         return screen.frame(fitted + [(text, "") for text in grid], last=state == "stopped")
 
     def _lines(self, result: Result, state: str, columns: int, rows: int) -> list[Line]:
-        tick, estimate = result.tick, for_display(result.estimate)
+        tick, estimate = result.tick, shown_estimate(result)
         soc, bar_width = estimate["soc_shown"], min(_BAR_WIDTH, max(0, columns - _LABEL_WIDTH - 2))
         filled = 0 if math.isnan(soc) else round(bar_width * min(max(soc, 0), 1))
         heading = f"{tick.time_s:.0f} s, {self._title}  overruns {result.overruns}"
@@ -141,18 +143,19 @@ class View:
         return [
             Line(Rank.STATE, state, heading, YELLOW * (state == "degraded")),
             Line(Rank.SPACE, "", ""),
-            Line(Rank.STATE, "Pack", "  ".join([" ".join(_measured(tick).split()), *_missing(tick)])),
+            Line(Rank.STATE, "Bank" if result.strings else "Pack", "  ".join([" ".join(_measured(tick).split()), *_missing(tick)])),
             Line(Rank.DETAIL, "", f"[{'#' * filled:.<{bar_width}}]"),
             *_charge_lines(estimate, tick.board_soc),
             *_limit_lines(estimate, narrow=columns < _NARROW_COLUMNS),
             *(Line(Rank.SUMMARY, "Stage", text) for text in _stage(result.charge)),
             *faults,
+            *_string_lines(result.strings),
             *_board_lines(tick.board),
-            *_health_lines(estimate, result.rated_ah),
+            *_health_lines(estimate, result.rated_ah, bank=bool(result.strings)),
             Line(Rank.DETAIL, "Energy", _energy(estimate)),
             *map(_link_line, self._statuses),
             *(Line(Rank.SUMMARY, "Log", message) for message in [MESSAGES.recent] if message),
-            *_cell_range(tick),
+            *(_bank_cell_range(result) if result.strings else _cell_range(tick)),
             Line(Rank.SPACE, "", ""),
         ]
 
@@ -180,6 +183,47 @@ def _charge_lines(estimate: Mapping[str, float], board_soc: float = math.nan) ->
     ]
 
 
+def _string_parts(string: StringResult) -> list[str]:
+    tick, estimate = string.result.tick, shown_estimate(string.result)
+    return [
+        *[STANDING_WORDS[string.standing]] * (string.standing != "connected"),
+        f"{_number(tick.current_a, 1)} A",
+        f"SOC {_number(100 * estimate['soc_shown'], 1)} %",
+        f"max {estimate['charge_30s_a']:.0f} A in {estimate['discharge_30s_a']:.0f} A out",
+        f"SOH {_number(100 * estimate['soh'], 0)} %",
+        f"share {100 * string.share:.0f} %",
+        *(words for words in board_troubles(tick.board) if words.startswith("alarm")),
+    ]
+
+
+def _string_lines(strings: Sequence[StringResult]) -> list[Line]:
+    width = max((len(string.name) for string in strings), default=0)
+    lines = []
+    for string in strings:
+        troubled = string.standing not in ("connected", "starting") or bool(string.result.active_faults)
+        text = "  ".join([f"{printable(string.name):{width}}", *_string_parts(string)])
+        lines.append(Line(Rank.TROUBLE if troubled else Rank.SUMMARY, "String", text, YELLOW * troubled))
+    return lines
+
+
+def _bank_faults(result: Result) -> list[str]:
+    faults = dict.fromkeys((event.fault.name, event.string) for event in result.active_faults if result.strings)
+    return [f"FAULT {name.replace('_', ' ')}" + f" in {printable(string)}" * bool(string) for name, string in faults]
+
+
+def _bank_cell_range(result: Result) -> list[Line]:
+    cells = [
+        (cell_v, f"{printable(string.name)} {number}")
+        for string in result.strings
+        for number, cell_v in enumerate(string.result.tick.cells_v.values.tolist(), 1)
+        if not math.isnan(cell_v)
+    ]
+    if not cells:
+        return []
+    (low_v, low), (high_v, high) = min(cells), max(cells)
+    return [Line(Rank.SUMMARY, "Cells", f"{low_v:.3f} to {high_v:.3f} V  lowest {low}  highest {high}")]
+
+
 def _board_lines(board: BoardState) -> list[Line]:
     words, troubled = board_words(board), bool(board_troubles(board))
     return [Line(Rank.TROUBLE if troubled else Rank.DETAIL, "Board", "  ".join(words), YELLOW * troubled)] * bool(words)
@@ -189,7 +233,7 @@ def _capacity(estimate: Mapping[str, float], rated_ah: float) -> str:
     return f"{_number(estimate['capacity_ah'], 2)} Ah" + ("" if math.isnan(rated_ah) else f" of {rated_ah:.5g} rated")
 
 
-def _health_lines(estimate: Mapping[str, float], rated_ah: float) -> list[Line]:
+def _health_lines(estimate: Mapping[str, float], rated_ah: float, *, bank: bool = False) -> list[Line]:
     def number(name: str, places: int, factor: float = 1.0) -> str:
         return _number(factor * estimate[name], places)
 
@@ -198,8 +242,8 @@ def _health_lines(estimate: Mapping[str, float], rated_ah: float) -> list[Line]:
     usable = f"usable {number('usable_capacity_ah', 2)} Ah  imbalance {number('imbalance_ah', 2)} Ah"
     return [
         Line(Rank.SUMMARY, "SOH", f"{_percent(estimate, 'soh')}  {amounts}"),
-        Line(Rank.DETAIL, "Wear", f"weakest cell {number('weakest_cell', 0)}  {modes}"),
-        Line(Rank.DETAIL, "Balance", f"limiting cell {number('limiting_cell', 0)}  {usable}"),
+        Line(Rank.DETAIL, "Wear", modes if bank else f"weakest cell {number('weakest_cell', 0)}  {modes}"),
+        Line(Rank.DETAIL, "Balance", usable if bank else f"limiting cell {number('limiting_cell', 0)}  {usable}"),
         Line(Rank.DETAIL, "Life", f"{number('cycles', 1)} cycles seen  {_life(estimate)}"),
         Line(Rank.DETAIL, "Condition", _conditions(estimate, CONDITIONS[:2] + CONDITIONS[4:])),
         Line(Rank.DETAIL, "", _conditions(estimate, CONDITIONS[2:4])),
@@ -262,7 +306,7 @@ def _cell_grid(result: Result, columns: int, rows: int) -> list[str]:
     """If not all cells fit: those with a fault, then those with no voltage, then the furthest from the median SOC."""
     voltages_v, cells = result.tick.cells_v.values, result.estimate.cells
     soc, faulty = cells.soc * (1.0 if result.estimate.ready else math.nan), cells.fault_bits != 0
-    if not len(voltages_v) or not columns or rows < 2:
+    if result.strings or not len(voltages_v) or not columns or rows < 2:
         return []
     shown = np.arange(len(soc))
     note = []

@@ -49,17 +49,22 @@ class History:
 def _entries(events: tuple[FaultEvent, ...]) -> Iterator[Document]:
     for note in (event for event in events if event.is_note):
         title = f"{FAULT_TITLES[note.fault.name]} {note.cause}"
-        yield {"time_s": note.time_s, "raised": False, "note": True, "title": title, "cells": []}
+        yield {"time_s": note.time_s, "raised": False, "note": True, "title": _of(note.string, title), "cells": []}
     for raised in (True, False):
         for fault in describe_faults(event for event in events if event.raised == raised and not event.is_note):
-            yield {"time_s": events[0].time_s, "raised": raised, "title": fault["title"], "cells": fault["cells"]}
+            title = _of(fault.get("string", ""), fault["title"])
+            yield {"time_s": events[0].time_s, "raised": raised, "title": title, "cells": fault["cells"]}
+
+
+def _of(string: str, title: str) -> str:
+    return f"{string}: {title}" if string else title
 
 
 def _row(result: Result) -> Floats:
     """The low end, the middle and the high end of each quantity."""
     tick, estimate = result.tick, result.estimate
     soc = (estimate.soc_lo, estimate.soc_shown, estimate.soc_hi) if estimate.ready else (math.nan,) * 3
-    ranges = extremes(tick.cells_v.values), extremes(tick.temperatures_c.values)
+    ranges = extremes(result.all_cells_v), extremes(tick.temperatures_c.values)
     power_w = (tick.pack_voltage_v * tick.current_a,) * 3
     return np.array([soc, power_w, *((low, (low + high) / 2, high) for low, high in ranges)]).T
 

@@ -1,5 +1,6 @@
 """A pack's topics, and the messages by which Home Assistant discovers its entities."""
 
+import json
 import re
 import zlib
 from collections.abc import Iterator
@@ -7,6 +8,8 @@ from typing import NamedTuple
 
 from bms.outputs.network.status import Document
 from bms.pack.network_settings import MqttSettings
+
+Entity = tuple[str, str, str, str, Document]  # component, key, name, expression and further keys
 
 
 class Topics(NamedTuple):
@@ -84,28 +87,55 @@ def discovery(settings: MqttSettings, topics: Topics, status: Document) -> Itera
         "origin": {"name": "bms-runtime"},
     }
     cell_count = status["series"] if settings.discover_cells and status["cells"] else 0
-    for component, key, name, expression, extras in _entities(cell_count):
+    for component, key, name, expression, extras in _entities(cell_count, bank=bool(status["strings"])):
         own = {"name": name, "unique_id": f"{device_id}_{key}", "value_template": f"{{{{ {expression} }}}}"}
         yield f"{settings.discovery_prefix}/{component}/{device_id}/{key}/config", own | extras | shared
+    for string in status["strings"]:
+        string_id = _safe_id(string["name"])
+        device = {
+            "identifiers": [f"{device_id}/{string_id}"],
+            "name": f"{status['name']} {string['name']}",
+            "model": f"{string['series']}s{string['parallel']}p string",
+            "via_device": device_id,
+        }
+        # By name, or the entities of a string that was taken out would show its neighbour.
+        chosen = f"value_json.strings | selectattr('name', 'eq', {json.dumps(string['name'])}) | first"
+        cell_count = string["series"] if settings.discover_cells and string["cells"] else 0
+        for component, key, name, expression, extras in _string_entities(cell_count):
+            template = f"{{% set string = {chosen} %}}{{{{ {expression.replace('value_json.', 'string.')} }}}}"
+            own = {"name": name, "unique_id": f"{device_id}/{string_id}/{key}", "value_template": template}
+            topic = f"{settings.discovery_prefix}/{component}/{device_id}/{key}-{string_id}/config"
+            yield topic, own | extras | shared | {"device": device}
 
 
-def _entities(cell_count: int) -> Iterator[tuple[str, str, str, str, Document]]:
+def _string_entities(cell_count: int) -> Iterator[Entity]:
+    yield "sensor", "standing", "Standing", "value_json.standing_words", {}
+    yield _sensor(_Sensor("share", "Share of the current", "share", "%", 0))
+    yield from (entity for entity in _entities(cell_count, bank=False) if "value_json.charge." not in entity[3])
+
+
+def _entities(cell_count: int, *, bank: bool) -> Iterator[Entity]:
     cells = (
         _Sensor(f"cell_{index + 1}", f"Cell {index + 1}", f"cells.voltage_v[{index}]", "V", 3, "voltage")
         for index in range(cell_count)
     )
-    for key, name, field, unit, places, device_class, state_class in (*_SENSORS, *cells):
-        value = f"value_json.{field}"  # A null renders as "None", which Home Assistant shows as unknown.
-        expression = f"({value} * 100) | round(2) if {value} is not none else none" if unit == "%" else value
-        extras = {"unit_of_measurement": unit, "state_class": state_class, "suggested_display_precision": places}
-        yield "sensor", key, name, expression, extras | ({"device_class": device_class} if device_class else {})
+    yield from map(_sensor, (*_SENSORS, *cells))
     for key, name, expression in _TEXTS:
         yield "sensor", key, name, expression, {}
     yield "binary_sensor", "problem", "Problem", "'ON' if value_json.faults else 'OFF'", {"device_class": "problem"}
-    yield from _board_entities()
+    if not bank:
+        yield from _board_entities()
 
 
-def _board_entities() -> Iterator[tuple[str, str, str, str, Document]]:
+def _sensor(sensor: _Sensor) -> Entity:
+    key, name, field, unit, places, device_class, state_class = sensor
+    value = f"value_json.{field}"  # A null renders as "None", which Home Assistant shows as unknown.
+    expression = f"({value} * 100) | round(2) if {value} is not none else none" if unit == "%" else value
+    extras = {"unit_of_measurement": unit, "state_class": state_class, "suggested_display_precision": places}
+    return "sensor", key, name, expression, extras | ({"device_class": device_class} if device_class else {})
+
+
+def _board_entities() -> Iterator[Entity]:
     for way in ("charge", "discharge"):
         on = f"value_json.board.{way}_on"
         expression = f"none if {on} is none else 'ON' if {on} else 'OFF'"

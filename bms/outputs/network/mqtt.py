@@ -90,7 +90,8 @@ class Mqtt:
             if client.want_write():
                 continue  # The broker is behind. If it stays so, the keep-alive ends the session.
             if result := self._board.current():
-                news = result.state, result.estimate.fault_bits
+                strings = [(string.standing, string.estimate.fault_bits) for string in result.strings]
+                news = result.state, result.estimate.fault_bits, strings, bool(strings) and len(result.active_faults)
                 urgent = self._must_announce or news != sent_news
                 if time.monotonic() - sent_s >= min(self._settings.period_s, _NEWS_S if urgent else math.inf):
                     announced = self._publish(client, result)

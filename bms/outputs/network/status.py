@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bms.loop.cycle import Result
+from bms.loop.cycle import Result, StringResult
 from bms.outputs.can.frames import CONDITIONS
-from bms.outputs.results import for_display
+from bms.outputs.strings import STANDING_WORDS, shown_estimate
 from bms.pack.file import Pack
 from bms.safety.charge_stages import Charge
 from bms.safety.faults import FaultEvent, urgency
@@ -44,6 +44,7 @@ class Board:
     def __init__(self, pack: Pack, links: Sequence[Status], speed: float = 1.0) -> None:
         self.name, self.links = plain_text(pack.name), list(links)
         self._series, self._parallel = pack.series, pack.parallel
+        self._string_parallel = {string.name: string.parallel for string in pack.strings}
         self._speed, self._period_s = speed, pack.period_s / speed
         self._stale_s = max(_STALE_S, _STALE_PERIODS * self._period_s)
         self._origin_s = self._due_s = math.inf
@@ -70,38 +71,57 @@ class Board:
             time.sleep(max(left_s, 0.0) + _CLEAR_POLL_S)
 
     def describe(self, result: Result) -> Document:
-        tick, estimate = result.tick, for_display(result.estimate)
-        lowest_v, highest_v = extremes(tick.cells_v.values)
-        coldest_c, warmest_c = extremes(tick.temperatures_c.values)
-        cells = _cells(result)
         return {
             "version": VERSION,
             "name": self.name,
             "series": self._series,
             "parallel": self._parallel,
-            "state": result.state,
-            "time_s": tick.time_s,
+            "time_s": result.tick.time_s,
             "overruns": result.overruns,
-            "voltage_v": number(tick.pack_voltage_v, 3),
-            "current_a": number(tick.current_a, 3),
-            "power_w": number(tick.pack_voltage_v * tick.current_a, 2),
-            "cell_min_v": number(lowest_v, 4),
-            "cell_max_v": number(highest_v, 4),
-            "temperature_min_c": number(coldest_c, 1),
-            "temperature_max_c": number(warmest_c, 1),
-            **{name: number(estimate[name], places) for name, places in _ESTIMATES.items()},
-            "board_soc": number(tick.board_soc, 4),
-            "board": _board(tick.board),
-            "rated_capacity_ah": number(result.rated_ah, 3),
-            "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
+            **_battery(result),
             "charge": _charge(result.charge),
-            "learning": list(result.learning),
-            "limits": {direction: _limit(estimate, direction) for direction in ("charge", "discharge")},
-            "faults": describe_faults(result.active_faults),
-            "cells": {name: _numbers(values) for name, values in cells.items()} or None,
-            "outliers": [found for name in _OUTLIER_FLOORS if cells for found in outliers(name, cells[name])],
             "links": [_link(status) for status in self.links],
+            "strings": [self._string(string) for string in result.strings],
         }
+
+    def _string(self, string: StringResult) -> Document:
+        return {
+            "name": plain_text(string.name),
+            "series": self._series,
+            "parallel": self._string_parallel[string.name],
+            "standing": string.standing,
+            "standing_words": STANDING_WORDS[string.standing],
+            "share": number(string.share, 4),
+            **_battery(string.result),
+        }
+
+
+def _battery(result: Result) -> Document:
+    """The keys that a pack, a bank and a string have alike."""
+    tick, estimate = result.tick, shown_estimate(result)
+    lowest_v, highest_v = extremes(result.all_cells_v)
+    coldest_c, warmest_c = extremes(tick.temperatures_c.values)
+    cells = {} if result.strings else _cells(result)
+    return {
+        "state": result.state,
+        "voltage_v": number(tick.pack_voltage_v, 3),
+        "current_a": number(tick.current_a, 3),
+        "power_w": number(tick.pack_voltage_v * tick.current_a, 2),
+        "cell_min_v": number(lowest_v, 4),
+        "cell_max_v": number(highest_v, 4),
+        "temperature_min_c": number(coldest_c, 1),
+        "temperature_max_c": number(warmest_c, 1),
+        **{name: number(estimate[name], places) for name, places in _ESTIMATES.items()},
+        "board_soc": number(tick.board_soc, 4),
+        "board": _board(tick.board),
+        "rated_capacity_ah": number(result.rated_ah, 3),
+        "full_charge_wanted": estimate["full_charge_wanted"] == 1 if result.estimate.ready else None,
+        "learning": list(result.learning),
+        "limits": {direction: _limit(estimate, direction) for direction in ("charge", "discharge")},
+        "faults": describe_faults(result.active_faults),
+        "cells": {name: _numbers(values) for name, values in cells.items()} or None,
+        "outliers": [found for name in _OUTLIER_FLOORS if cells for found in outliers(name, cells[name])],
+    }
 
 
 def _board(board: BoardState) -> Document:
@@ -137,10 +157,11 @@ def outliers(quantity: str, values: Floats) -> list[Document]:
 
 
 def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
-    """One entry for each fault, however many cells have it, with the first one's cause. The gravest come first."""
-    groups: dict[str, list[FaultEvent]] = {}
+    """One entry for each fault and string, however many cells have it, with the first one's cause. The gravest first."""
+    groups: dict[tuple[str, str], list[FaultEvent]] = {}
     for event in sorted(events, key=urgency):
-        groups.setdefault(event.fault.name, []).append(event)
+        groups.setdefault((event.fault.name, event.string), []).append(event)
+    fire = next((first for first, *_ in groups.values() if first.fault.name == _FIRE), None)
     return [
         {
             "fault": first.fault.name,
@@ -149,9 +170,10 @@ def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
             "latches": first.latches,
             "cells": [event.cell for event in (first, *others) if event.cell],
             "cause": first.cause,
-            "advice": (groups[_FIRE][0] if _FIRE in groups else first).fault.advice,
+            "advice": (fire or first).fault.advice,
             "effect": REACTION_WORDS[first.fault.reaction],
         }
+        | ({"string": plain_text(first.string)} if first.string else {})
         for first, *others in groups.values()
     ]
 

@@ -26,7 +26,7 @@ const SCALES = {
 };
 const QUANTITY_WORDS = { voltage_v: "voltage", soc: "charge", soh: "health" };
 
-const chosen = { quantity: "voltage_v", span: "600", allCells: false };
+const chosen = { quantity: "voltage_v", span: "600", allCells: false, string: "" };
 let status = null, past = null, heardAt = 0, pastAt = 0, trouble = "";
 
 const byId = (id) => document.getElementById(id);
@@ -60,13 +60,19 @@ function cellList(cells) {
   return `cell${cells.length > 1 ? "s" : ""}\u00a0${cells.slice(0, 6).join(", ")}${more}`;
 }
 
-const titled = ({ title, cells }) => (cells.length ? `${title}, ${cellList(cells)}` : title);
+const titled = ({ title, string, cells }) => [title, string, cells.length && cellList(cells)].filter(Boolean).join(", ");
+
+// Whose board and cells are shown: the pack's, or in a bank one string's.
+const viewed = () => status.strings.find(({ name }) => name === chosen.string) ?? status.strings[0] ?? status;
+const ofViewed = (title) => (status.strings.length ? `${title} of ${viewed().name}` : title);
+const isOut = ({ standing }) => !["connected", "starting"].includes(standing);
 
 function verdict() {
   if (trouble) return ["Not live", "trip"];
   if (status.faults.length) return [`⚠ ${count(status.faults.length, "fault")}`, status.faults[0].severity];
   if (status.state === "starting") return ["Waiting for readings", "warning"];
   if (status.state === "degraded") return ["Readings missing", "warning"];
+  if (status.strings.some(isOut)) return [`⚠ ${count(status.strings.filter(isOut).length, "string")} out`, "warning"];
   if (status.links.some((link) => !link.up)) return ["A link is down", "warning"];
   return ["✓ No faults", "good"];
 }
@@ -111,8 +117,38 @@ function showCharge() {
   put("stage-reason", reason ? capital(reason) : "");
 }
 
+function stringTile(string) {
+  const { current_a: current, cell_min_v: lowest, limits, faults } = string;
+  const row = (name, value) => make("span", "row", make("span", "", name), value);
+  const tile = make("button", `string ${faults[0]?.severity ?? (isOut(string) ? "warning" : "")}`,
+    row(make("b", "", string.name), make("b", "", percent(string.soc_shown))),
+    row(capital(string.standing_words), faults.length ? `⚠ ${count(faults.length, "fault")}` : ""),
+    row(current < 0 ? "Charging" : current > 0 ? "Discharging" : "Current", fixed(magnitude(current), 1, "A")),
+    row("Share of a change", percent(string.share)),
+    row("Charge limit", fixed(limits.charge.current_a, 0, "A")),
+    row("Discharge limit", fixed(limits.discharge.current_a, 0, "A")),
+    row("Health", `${percent(string.soh)} · ${fixed(string.capacity_ah, 0, "Ah")}`),
+    row("Cells", lowest === null ? UNKNOWN : `${lowest.toFixed(3)} to ${fixed(string.cell_max_v, 3, "V")}`),
+    row("Warmest", fixed(string.temperature_max_c, 1, "°C")));
+  tile.value = string.name;
+  tile.setAttribute("aria-current", string === viewed());
+  return tile;
+}
+
+// The buttons themselves stay, so that the keyboard's focus survives a refresh.
+function showStrings() {
+  const tiles = status.strings.map(stringTile), shown = byId("strings").children;
+  byId("string-card").hidden = !tiles.length;
+  if (tiles.length !== shown.length) return byId("strings").replaceChildren(...tiles);
+  tiles.forEach((tile, index) => {
+    for (const { name, value } of tile.attributes) shown[index].setAttribute(name, value);
+    if (shown[index].innerHTML !== tile.innerHTML) shown[index].replaceChildren(...tile.childNodes);
+  });
+}
+
 function showBoard() {
-  const { board } = status;
+  const { board } = viewed();
+  put("board-title", ofViewed("Protection board"));
   const position = (on) => (on ? "Closed" : "Open: no current can pass");
   const listed = (items) => items.join(", ") || "None";
   const rows = [
@@ -130,7 +166,8 @@ function showPack() {
   const { current_a: current, temperature_min_c: coldest, temperature_max_c: warmest } = status;
   const resting = Math.abs(current) <= (status.capacity_ah ?? 0) / 500;
   put("name", status.name);
-  put("about", `${count(status.series, "cell")} in series · up ${duration(status.time_s)}`);
+  const strings = status.strings.length ? `${count(status.strings.length, "string")} of ` : "";
+  put("about", `${strings}${count(status.series, "cell")} in series · up ${duration(status.time_s)}`);
   put("flow", current === null ? "Current unknown" : resting ? "Resting" : current > 0 ? "Discharging" : "Charging");
   put("power", kilo(magnitude(status.power_w), "W"));
   putRows("readings", [
@@ -164,17 +201,17 @@ function cellMarks() {
     if (!marks.has(cell)) marks.set(cell, { tone, words: [] });
     marks.get(cell).words.push(words);
   };
-  for (const fault of status.faults) {
+  for (const fault of viewed().faults) {
     for (const cell of fault.cells) if (!marks.has(cell)) mark(cell, fault.severity, `⚠ ${fault.title}`);
   }
-  for (const { cell, quantity, from_median: distance } of status.outliers) {
+  for (const { cell, quantity, from_median: distance } of viewed().outliers) {
     mark(cell, "warning", `${distance > 0 ? "▲ High" : "▼ Low"} ${QUANTITY_WORDS[quantity]}`);
   }
   return marks;
 }
 
 function cellTile(cell, mark) {
-  const [voltage, soc, soh] = ["voltage_v", "soc", "soh"].map((name) => SCALES[name].show(status.cells[name][cell - 1]));
+  const [voltage, soc, soh] = ["voltage_v", "soc", "soh"].map((name) => SCALES[name].show(viewed().cells[name][cell - 1]));
   const row = (name, value) => make("p", "", make("span", "", name), value);
   return make("div", `cell ${mark?.tone ?? ""}`,
     row(make("b", "", `#${cell}`), make("b", "", voltage)), row("charge", soc), row("health", soh),
@@ -182,9 +219,11 @@ function cellTile(cell, mark) {
 }
 
 function showCells() {
-  byId("cell-card").hidden = !status.cells;
-  if (!status.cells) return;
-  const values = status.cells[chosen.quantity], scale = SCALES[chosen.quantity], marks = cellMarks();
+  const { cells } = viewed();
+  byId("cell-card").hidden = !cells;
+  if (!cells) return;
+  put("cell-title", ofViewed("Cells"));
+  const values = cells[chosen.quantity], scale = SCALES[chosen.quantity], marks = cellMarks();
   const known = values.filter((value) => value !== null), numbers = values.map((_, index) => index + 1);
   const few = values.length <= MOST_TILES, marked = numbers.filter((cell) => marks.has(cell));
   const extreme = (value) => `${scale.show(value)} (#${values.indexOf(value) + 1})`;
@@ -193,7 +232,7 @@ function showCells() {
   put("cell-note", ...(compared ? [marked.length ? `Look at ${cellList(marked)}. ` : "No cell stands out. ", make("span", "soft", range)] : []));
   byId("quantity").hidden = values.length < 2;
   byId("cell-chart").toggleAttribute("hidden", values.length < 2);
-  const outliers = status.outliers.filter((outlier) => outlier.quantity === chosen.quantity);
+  const outliers = viewed().outliers.filter((outlier) => outlier.quantity === chosen.quantity);
   drawCells(byId("cell-chart"), values, new Map(outliers.map((outlier) => [outlier.cell, outlier.from_median])), scale);
   put("cells", ...(few || chosen.allCells ? numbers : marked.slice(0, MOST_TILES)).map((cell) => cellTile(cell, marks.get(cell))));
   byId("all-cells").hidden = few;
@@ -223,6 +262,7 @@ function show() {
   put("faults", ...status.faults.map(faultCard));
   showCharge();
   showPack();
+  showStrings();
   showCells();
   putRows("links", [...status.links.map(linkRow), ["Missed ticks", `${status.overruns}`]]);
   if (past) showHistory();
@@ -262,6 +302,10 @@ for (const choice of ["quantity", "span"]) {
     show();
   });
 }
+byId("strings").addEventListener("click", ({ target }) => {
+  chosen.string = target.closest("button")?.value ?? chosen.string;
+  show();
+});
 byId("all-cells").addEventListener("click", () => {
   chosen.allCells = !chosen.allCells;
   show();
