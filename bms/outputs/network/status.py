@@ -81,10 +81,11 @@ class Board:
             **_battery(result),
             "charge": _charge(result.charge),
             "links": [_link(status) for status in self.links],
-            "strings": [self._string(string) for string in result.strings],
+            "strings": [self._string(string, result) for string in result.strings],
         }
 
-    def _string(self, string: StringResult) -> Document:
+    def _string(self, string: StringResult, bank: Result) -> Document:
+        found = [event for event in bank.active_faults if event.fault.kind == "bank" and event.string == string.name]
         return {
             "name": plain_text(string.name),
             "series": self._series,
@@ -92,7 +93,7 @@ class Board:
             "standing": string.standing,
             "standing_words": STANDING_WORDS[string.standing],
             "share": number(string.share, 4),
-            **_battery(string.result),
+            **_battery(string.result._replace(active_faults=(*string.result.active_faults, *found))),
         }
 
 

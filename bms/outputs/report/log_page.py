@@ -19,11 +19,14 @@ def log_page(
     cell, series = survey.cell, survey.estimator.series
     battery = f"{series} cells in series, each" if series > 1 else "one cell,"
     subject = f"{log_name}: {duration(survey.duration_s)} of {battery} {cell.name} of {figure(cell.rated_ah)} Ah"
+    title = f"Battery report for {pack_name}" if pack_name else "Battery report"
+    return page(title, subject, *log_parts(survey, notes, learning))
+
+
+def log_parts(survey: Survey, notes: Sequence[str], learning: Sequence[str] = ()) -> tuple[str, ...]:
     trusted, known = not distrust(survey), knows_capacity(survey)
     spots = blind_spots(survey)
-    return page(
-        f"Battery report for {pack_name}" if pack_name else "Battery report",
-        subject,
+    return (
         *(finding(each, *_beside_health(survey) * (each == health(survey))) for each in findings(survey)),
         _tiles(survey) if survey.last["ready"] else "",
         note("The range beside an estimate is its 95 % bounds: the truth should lie inside 19 times in 20."),
