@@ -12,24 +12,29 @@ import sys
 from pathlib import Path
 
 from bms.commands.shared.bank_job import string_recordings, survey_bank
-from bms.outputs.report.bank_page import bank_findings, bank_page
-from bms.outputs.report.markup import Finding
-from bms.toml_file import plain_text
 from bms.commands.shared.log_job import add_cell_arguments, check_inputs, check_usable, files_used, open_job, pack_of
 from bms.commands.shared.run_flags import add_start_arguments, refuse_overwrite
 from bms.commands.shared.table_flags import add_table_arguments
+from bms.outputs.report.bank_page import bank_findings, bank_page
 from bms.outputs.report.log_page import log_page
+from bms.outputs.report.markup import Finding
 from bms.outputs.report.survey import Survey
 from bms.outputs.report.verdict import findings
 from bms.outputs.results import Summary
 from bms.storage.state import held_store
+from bms.toml_file import plain_text
 from hal.errors import InputError
 from hal.logs.table.writer import output_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", metavar="LOG", type=Path, help="a table, a CAN log (needs --pack) or a recording, which for a bank is a folder")
+    add(
+        "log",
+        metavar="LOG",
+        type=Path,
+        help="a table, a CAN log (needs --pack) or a recording, which for a bank is a folder",
+    )
     add("--out", required=True, metavar="FILE", help="the page to write; - prints it")
     add_cell_arguments(parser)
     add_start_arguments(parser)

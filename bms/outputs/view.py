@@ -143,7 +143,11 @@ class View:
         return [
             Line(Rank.STATE, state, heading, YELLOW * (state == "degraded")),
             Line(Rank.SPACE, "", ""),
-            Line(Rank.STATE, "Bank" if result.strings else "Pack", "  ".join([" ".join(_measured(tick).split()), *_missing(tick)])),
+            Line(
+                Rank.STATE,
+                "Bank" if result.strings else "Pack",
+                "  ".join([" ".join(_measured(tick).split()), *_missing(tick)]),
+            ),
             Line(Rank.DETAIL, "", f"[{'#' * filled:.<{bar_width}}]"),
             *_charge_lines(estimate, tick.board_soc),
             *_limit_lines(estimate, narrow=columns < _NARROW_COLUMNS),

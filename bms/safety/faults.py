@@ -198,6 +198,7 @@ SHUNT_DISAGREES = Fault("shunt_disagrees", "bank", "warning", 0, 0, 0, "none",
                         "the strings add up to {:+.1f} A more than the bank's shunt",
                         "Compare each sensor with a clamp meter, and look for a load that bypasses the shunt.")
 # fmt: on
+BANK_FAULTS = LOW_SHARE, SENSOR_DISAGREES, SHUNT_DISAGREES
 
 
 def urgency(event: FaultEvent) -> tuple[bool, ...]:

@@ -1,6 +1,9 @@
 """Plain words for the names of faults and of the limits' reasons. A fault's cause and advice are in its table."""
 
 FAULT_TITLES = {
+    "low_share": "String takes too little current",
+    "current_disagrees": "Current sensor disagrees with the other strings",
+    "shunt_disagrees": "Strings disagree with the shunt",
     "soc_corrected": "State of charge corrected",
     "over_voltage_warning": "Cell voltage high",
     "over_voltage": "Cell voltage too high",

@@ -6,6 +6,7 @@ import math
 import struct
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -134,7 +135,7 @@ def largest(duration_s: float) -> list[str]:
 
     used_s, schedules, deadlines = [], [], Schedule.__iter__
 
-    def timed(schedule: Schedule):  # type: ignore[no-untyped-def]
+    def timed(schedule: Schedule) -> Iterator[float]:
         schedules.append(schedule)
         for deadline_s in deadlines(schedule):
             began_s = time.thread_time()

@@ -6,7 +6,7 @@ from bms.outputs.can.frames import CONDITIONS
 from bms.outputs.network.status import Document
 from bms.outputs.strings import STANDING_WORDS
 from bms.safety.charge_stages import STAGES
-from bms.safety.faults import FAULTS, LOW_SHARE, SENSOR_DISAGREES, SHUNT_DISAGREES
+from bms.safety.faults import BANK_FAULTS, FAULTS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[str, float | None]]  # further labels, and the value
@@ -101,7 +101,7 @@ def _battery_families(status: Document) -> Iterator[Family]:
         limits = [(_label("direction", direction), limit[key]) for direction, limit in status["limits"].items()]
         yield f"limit_{unit}", "The 30 s limit", limits
     active = {fault["fault"]: fault["severity"] for fault in reversed(status["faults"])}  # the gravest wins
-    of_bank = (LOW_SHARE, SENSOR_DISAGREES, SHUNT_DISAGREES) if "share" in status or status["strings"] else ()
+    of_bank = BANK_FAULTS if "share" in status or status["strings"] else ()
     severities = {each.name: each.severity for each in (*FAULTS, *of_bank)} | active
     faults = [(_label("fault", name) + _label("severity", level), name in active) for name, level in severities.items()]
     yield "fault_active", "1 while the fault is active", faults

@@ -158,7 +158,7 @@ def outliers(quantity: str, values: Floats) -> list[Document]:
 
 
 def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
-    """One entry for each fault and string, however many cells have it, with the first one's cause. The gravest first."""
+    """One entry for each fault and string, however many cells have it, with the first cause. The gravest first."""
     groups: dict[tuple[str, str], list[FaultEvent]] = {}
     for event in sorted(events, key=urgency):
         groups.setdefault((event.fault.name, event.string), []).append(event)

@@ -33,7 +33,9 @@ class BankSurvey:
         if np.isnan(self._start_s):
             self._start_s = self._last_s = time_s[0]
         steps_s, self._last_s = np.diff(time_s, prepend=self._last_s), time_s[-1]
-        currents_a, weights = (np.array([each[name] for each in blocks]) for name in ("current_a", "usable_capacity_ah"))
+        currents_a, weights = (
+            np.array([each[name] for each in blocks]) for name in ("current_a", "usable_capacity_ah")
+        )
         total_a = currents_a.sum(axis=0)
         self.carried_ah += np.where(np.isnan(total_a), 0.0, np.abs(currents_a)) @ steps_s / 3600
         self.over_time["current_a"].add(time_s - self._start_s, total_a)

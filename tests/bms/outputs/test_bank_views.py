@@ -73,7 +73,9 @@ def test_what_the_bank_finds_is_shown_for_each_string(run):
     status = run.board.describe(run.results[10]._replace(active_faults=found))
     assert {(each["fault"], each.get("string", "")) for each in status["faults"]} == {(f.name, s) for f, s in named}
     assert [len(string["faults"]) for string in status["strings"]] == [1, 0, 2]
-    assert b'bms_string_fault_active{pack="bank",string="off",fault="low_share",severity="warning"} 1' in exposition(status)
+    assert b'bms_string_fault_active{pack="bank",string="off",fault="low_share",severity="warning"} 1' in exposition(
+        status
+    )
 
 
 def test_the_metrics_of_the_strings_have_names_of_their_own(run):

@@ -29,7 +29,9 @@ source = [{{ type = "serial", protocol = "pace", port = "{port}", address = {add
 def bank(tmp_path):
     with Wire(tmp_path, whole_lines=False) as wire:
         strings = [{"name": "near", "ohm": 0.001, "address": 1}, {"name": "far", "ohm": 0.02, "address": 2}]
-        (path := tmp_path / "bank.toml").write_text(HEAD + "".join(STRING.format(port=wire.ports[0], **s) for s in strings))
+        (path := tmp_path / "bank.toml").write_text(
+            HEAD + "".join(STRING.format(port=wire.ports[0], **s) for s in strings)
+        )
         yield path, wire.ports[1]
 
 

@@ -11,6 +11,6 @@ def test_a_spell_over_a_limit_is_timed_in_either_direction():
 
 
 def test_summing_the_limits_overloads_a_string_where_the_banks_own_do_not():
-    own, summed = (closed_loop(case, 0.04, 10.0, 1) for case in ("sound", "summed"))
+    own, summed = (closed_loop(case, 0.01, 10.0, 1) for case in ("sound", "summed"))
     assert own.binding_steps > 0
     assert own.long_spells == 0 < summed.long_spells
