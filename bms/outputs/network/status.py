@@ -172,11 +172,16 @@ def describe_faults(events: Iterable[FaultEvent]) -> list[Document]:
             "cells": [event.cell for event in (first, *others) if event.cell],
             "cause": first.cause,
             "advice": (fire or first).fault.advice,
-            "effect": REACTION_WORDS[first.fault.reaction],
+            "effect": _effect(first),
         }
         | ({"string": plain_text(first.string)} if first.string else {})
         for first, *others in groups.values()
     ]
+
+
+def _effect(event: FaultEvent) -> str:
+    words = REACTION_WORDS[event.fault.reaction]
+    return f"For that string, {words[0].lower()}{words[1:]}" if event.string and event.restricts else words
 
 
 def _cells(result: Result) -> dict[str, Floats]:

@@ -64,6 +64,7 @@ def test_the_document_has_the_bank_at_its_top_and_each_string_below(run):
     standings = [(string["name"], string["standing"]) for string in run.status["strings"]]
     assert standings == [("left", "connected"), ("mute", "silent"), ("off", "open")]
     assert {fault["string"] for fault in run.status["faults"]} == {"mute"}
+    assert run.status["faults"][0]["effect"] == "For that string, both limits are zero."
     json.dumps(run.status, allow_nan=False)
 
 
@@ -124,7 +125,6 @@ def test_the_page_shows_the_cells_of_the_string_that_is_chosen(run):
         for size in (PHONE, DESKTOP):
             with opened(browser, web.url, size) as page:
                 page.click(".string[value=off]")
-                assert page.inner_text("#cell-title") == "Cells of off"
+                assert page.inner_text("#cell-title") == "Cells of string off"
                 assert "Open: no current can pass" in page.inner_text("#board")
                 assert "Board silent" in page.inner_text(".string[value=mute]")
-                page.screenshot(path=f"/tmp/bv_{size[0]}.png", full_page=True)

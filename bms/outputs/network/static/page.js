@@ -60,11 +60,12 @@ function cellList(cells) {
   return `cell${cells.length > 1 ? "s" : ""}\u00a0${cells.slice(0, 6).join(", ")}${more}`;
 }
 
-const titled = ({ title, string, cells }) => [title, string, cells.length && cellList(cells)].filter(Boolean).join(", ");
+const titled = ({ title, string, cells }) =>
+  [title, string && `string ${string}`, cells.length && cellList(cells)].filter(Boolean).join(", ");
 
 // Whose board and cells are shown: the pack's, or in a bank one string's.
 const viewed = () => status.strings.find(({ name }) => name === chosen.string) ?? status.strings[0] ?? status;
-const ofViewed = (title) => (status.strings.length ? `${title} of ${viewed().name}` : title);
+const ofViewed = (title) => (status.strings.length ? `${title} of string ${viewed().name}` : title);
 const isOut = ({ standing }) => !["connected", "starting"].includes(standing);
 
 function verdict() {
