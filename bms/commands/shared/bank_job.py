@@ -23,7 +23,9 @@ def string_recordings(folder: Path) -> list[Path]:
 def survey_bank(args: argparse.Namespace, paths: list[Path]) -> BankSurvey:
     for flag in ("state", "pack", "dbc", "series", "cell", "capacity"):
         if getattr(args, flag):
-            raise InputError(f"--{flag}: is for one string; leave it out, or report on one file of {args.log}")
+            raise InputError(
+                f"--{flag}: a bank's recording holds its own; leave it out, or give one file of {args.log}"
+            )
     jobs, surveys = [], {}
     for path in paths:
         summary = Summary()

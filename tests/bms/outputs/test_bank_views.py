@@ -116,7 +116,7 @@ def test_the_report_of_a_recording_compares_the_strings(run, capsys):
     assert capsys.readouterr().out.startswith("mute: ")
     assert all(f"<h2>{title}</h2>" in out.read_text() for title in ("The whole bank", "String left", "String off"))
     assert bms("report", run.folder / "recording", "--cell", "lg-m50", "--out", out) == 2
-    assert "--cell: is for one string" in capsys.readouterr().err
+    assert "--cell: a bank's recording holds its own" in capsys.readouterr().err
 
 
 @pytest.mark.programs
