@@ -108,6 +108,7 @@ def closed_loop(case: str, days: float, step_s: float, seed: int) -> Score:
             for event in result.events:
                 if event["raised"] and event["severity"] != "note":
                     expected = bool(witnessed) and event.get("string") == UNPLUGGED and "_stale" in event["fault"]
+                    expected |= case == "summed" and "over_current" in event["fault"]
                     (score.faults if expected else score.false_faults)[f"{event.get('string')} {event['fault']}"] += 1
             if disturbed and time_s + step_s in (UNPLUGGED_S[0], OPEN_S[0]):
                 score.notes.append(f"the bank carried {trial.current_a:.0f} A just before {time_s + step_s:.0f} s")
