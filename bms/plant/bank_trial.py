@@ -38,9 +38,9 @@ class BankTrial:
         self.pack.strings = [
             with_virtual(with_virtual(each, virtual), own.get(each.name, {})) for each in given.strings
         ]
-        self._sensed, self.truth = make_virtual_bank(self.pack)
         for part in (self.pack, *self.pack.strings):
-            part.period_s = part.virtual.step_s = virtual_step_s(self.pack)
+            part.period_s = virtual_step_s(self.pack)
+        self._sensed, self.truth = make_virtual_bank(self.pack)
         self._steps = 0
 
     @property

@@ -65,6 +65,18 @@ def test_an_unplugged_board_is_silent_and_an_open_switch_hands_its_load_to_the_o
         assert sum(own_a.values()) == pytest.approx(90)
 
 
+def test_a_shunt_reads_the_whole_and_the_load_obeys_at_steps_far_above_the_files_period(tmp_path):
+    (path := tmp_path / "bank.toml").write_text(
+        'version = 1\ncell = "generic-lfp"\ncapacity_ah = 100\nseries = 4\n[[source]]\ntype = "virtual"\n'
+        + 2 * "[[string]]\n"
+    )
+    trial, shunt_a = BankTrial(path, step_s=10, load={"profile": "cycle", "obeys_limits": True}), []
+    for readings in trial.run(30):
+        shunt_a.append(readings.current_a)
+        trial.limit(0.0, 40.0)
+    assert shunt_a == pytest.approx([0, 40, 40], abs=0.05)
+
+
 def test_no_current_flows_with_every_switch_open():
     trial = steady(90.0, fault=[{"kind": "switch_open", "at_s": 10}])
     assert [trial.current_a for _ in trial.run(30)] == [90, 0, 0]
