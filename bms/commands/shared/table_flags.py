@@ -24,7 +24,7 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--cell-columns", metavar="PATTERN", help="cell voltages, with * for the number, as in 'Cell * (mV)'; or 'none'"
     )
-    add("--time-unit", choices=["ms", "s", "min", "h", "d"], help="the unit of the time")
+    add("--time-unit", choices=["ns", "us", "ms", "s", "min", "h", "d"], help="the unit of the time")
     add("--current-unit", choices=["uA", "mA", "A"], help="the unit of the current")
     add("--voltage-unit", choices=["mV", "V"], help="the unit of the voltage")
     add("--cell-unit", choices=["mV", "V"], help="the unit of the cell voltages")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Signals = dict[str, Floats]  # for each part of the layout and for "row": rows x fields
 
 
 @dataclass(frozen=True)

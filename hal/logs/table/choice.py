@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from hal.errors import InputError
@@ -17,6 +18,7 @@ from hal.logs.table.units import folded
 _SAMPLE_FIELDS = 50_000
 _SAMPLE_ROWS = 1000
 _BATTERY_DEVICE = re.compile(r"battery monitor|bms|shunt")
+_MOTOR = re.compile(r"motor|rpm")
 _LISTED_COLUMNS = 30
 
 
@@ -30,6 +32,9 @@ class Chooser:
         self._by_role: dict[str | None, list[Column]] = defaultdict(list)
         for column in sorted(self.header.columns, key=lambda column: column.meaning.rank):
             self._by_role[column.meaning.role].append(column)
+        if any(_MOTOR.search(folded(column.name)) for column in self.header.columns):
+            for role in ("current", "voltage"):  # a motor controller's input is the battery
+                self._by_role[role] = self._by_role[role] or self._by_role[f"input_{role}"]
         rows = next(self.header.grid.chunks(self.header.first_row)).rows
         count = min(_SAMPLE_ROWS, _SAMPLE_FIELDS // len(self.header.columns))
         self._sample = [texts for _, (_, texts) in zip(range(count), rows, strict=False)]
@@ -38,6 +43,10 @@ class Chooser:
         """The column's first values, without the blanks."""
         present = (row[column.index].strip() for row in self._sample if column.index < len(row))
         return list(itertools.islice((text for text in present if text[-1:].isdigit() or not is_missing(text)), most))
+
+    def aligned(self, column: Column) -> list[str]:
+        """The column's text on each of the first rows."""
+        return [row[column.index] if column.index < len(row) else "" for row in self._sample]
 
     def all_of(self, role: str | None) -> list[Column]:
         """The columns named like that role, the best first."""
@@ -58,13 +67,15 @@ class Chooser:
             raise InputError(f"{self.where}: ref_* columns are never read. Give --{role}-column another column.")
         return [self._only(role, found)]
 
-    def one(self, role: str) -> Column | None:
+    def one(self, role: str, sift: Callable[[str, list[Column]], list[Column]]) -> Column | None:
+        """`sift` may narrow down columns whose names are equally good."""
         found = self.flagged(role)
         if found is None:
             found = self.all_of(role)
             found = [column for column in found if column.meaning.rank == found[0].meaning.rank]
             # An installation's export repeats the names for each device, of which one measures the battery.
             found = [column for column in found if _BATTERY_DEVICE.search(folded(column.name))] or found
+            found = sift(role, found) if len(found) > 1 else found
         return self._only(role, found) if found else None
 
     def missing(self, role: str) -> InputError:

@@ -12,9 +12,15 @@ from hal.logs.table.options import TableOptions
 from hal.logs.table.units import folded, unit_named
 
 _HEADER_ROWS = 3  # a group, a name and a unit
-_VALUE = re.compile(r"[-+\u2212]?[.,]?\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
+# "12V Battery" is a name.
+_VALUE = re.compile(r"(?!\d+[A-Za-z]+[ _][A-Za-z]{2})[-+\u2212]?[.,]?\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
 _SIGNALS = ("time", "current", "voltage")
-_STANDS_IN_FOR = {"cell": "voltage", "discharge_current": "current"}
+_STANDS_IN_FOR = {
+    "cell": "voltage",
+    "discharge_current": "current",
+    "input_current": "current",
+    "input_voltage": "voltage",
+}
 
 
 @dataclass(frozen=True)
@@ -103,10 +109,16 @@ def headers(grid: Grid, options: TableOptions) -> Iterator[Header]:
         if len(fields) > width:
             width = len(fields)
             named = [_columns(above[-depth:]) for depth in range(1, len(above) + 1)]
+            named.sort(key=_repeats_a_signal)  # a row of devices above may tell them apart
             nameless = [Column(index, ()) for index in range(width)]
             for columns in [*(each for each in named if 2 * len(each) > width), nameless]:
                 yield Header(grid, columns, number, _count_signals(columns, options))
         above = []
+
+
+def _repeats_a_signal(columns: list[Column]) -> bool:
+    names = [column.name for column in columns if column.meaning.role in ("current", "voltage")]
+    return len(set(names)) < len(names)
 
 
 def _is_data(fields: list[str]) -> bool:

@@ -3,13 +3,18 @@
 import contextlib
 import itertools
 import math
+import re
 import statistics
 import string
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from hal.errors import InputError
+from hal.logs.table.block import Floats
 from hal.logs.table.choice import Chooser
+from hal.logs.table.crosscheck import Claim, Witness, agree, ah_per_unit, settle_units
 from hal.logs.table.header import Column, Header
 from hal.logs.table.names import DATE_RANKS, OWN_NAMES, STEP_TIME_RANK
 from hal.logs.table.numbers import NumberParser, decimal_mark, split_number
@@ -23,6 +28,9 @@ _QUANTITY = {"cell": "voltage"}
 _MOST_VOLTS = {"voltage": 1500.0, "cell": 100.0}  # a larger number without a unit is millivolts
 _MOST_AMPS = 2000.0
 _SENSOR_RANGE_C = (-100.0, 200.0)  # an open input reads far outside it
+_HOTTEST_START_C = 60.0  # a log without a unit that starts and stays above it is as likely in Fahrenheit
+_WARM_C = 45.0
+_CELL_PAIR = re.compile(r"cp ?\d+")  # LeafSpy marks a cell that is being balanced with a minus sign
 _SPREADSHEET_DAYS = (30_000.0, 70_000.0)  # 1982 to 2091, counted from 1900
 
 
@@ -58,10 +66,12 @@ class _Planner:
         self._where = header.grid.where
         self._choose = Chooser(header, options)
         self._decimal = options.decimal
+        self._proven: dict[int, str] = {}  # by a column's index, the unit that other columns show it to have
 
     def layout(self, need_voltage: bool) -> Layout:
         choose = self._choose
-        time, current, voltage, cells = choose.one("time"), choose.one("current"), choose.one("voltage"), choose.cells()
+        time, current, voltage = (choose.one(role, self._sift) for role in ("time", "current", "voltage"))
+        cells = choose.cells()
         currents = [current] if current else self._pair("discharge_current", "charge_current")
         if time is None or not currents:
             raise choose.missing("current" if time else "time")
@@ -71,29 +81,119 @@ class _Planner:
         numeric = [time, *currents, *filter(None, [voltage]), *cells[:2], *heat[:2]]
         self._decimal = self._decimal or self._infer_decimal(numeric)
         if cells and not _is_own(cells[0]) and not self._options.cell_columns:
-            cells = self._without_unused_inputs(cells)
+            cells = self._without_unused_inputs(cells, has_voltage=bool(voltage))
         if cells and not voltage:
             self._notes.append("the voltage is the sum of the cell voltages (--voltage-column)")
         sensors = choose.numbered("sensor")
         own_sensors = (
             bool(cells and sensors) and all(map(_is_own, sensors)) and self._options.temperature_column is None
         )
+        self._check_units(time, currents)
         return Layout(
             time=self._time(time),
             current=self._fields("current", currents),
             voltage=self._fields("voltage", [voltage] if voltage else []),
-            temperature=self._temperature(is_pack=bool(cells)),
-            cells=self._fields("cell", cells),
+            temperature=self._unless_fahrenheit(self._temperature(is_pack=bool(cells))),
+            cells=self._cells(cells),
             sensors=self._fields("temperature", sensors if own_sensors else [], say=False),
             mode=[Field(column, direction_of) for column in choose.mode()],
             counters=[Field(column, self._lenient) for column in self._pair("discharged", "charged")],
         )
 
+    def _sift(self, role: str, rivals: list[Column]) -> list[Column]:
+        """One of the rivals if they all say the same, else all."""
+        decimal = self._decimal or self._infer_decimal(rivals, say=False)
+        series = [self._series(role, column, decimal) for column in rivals]
+        if not all(agree(series[0], other, clocks=role == "time") for other in series[1:]):
+            return rivals
+        finest = max(
+            range(len(rivals)), key=lambda at: (len(np.unique(series[at])), self._stated_unit(rivals[at]) == "s")
+        )
+        self._notes.append(f"{' and '.join(column.title for column in rivals)} agree (--{role}-column)")
+        return [rivals[finest]]
+
+    def _aligned(self, column: Column, parse: Callable[[str], float]) -> Floats:
+        texts = self._choose.aligned(column)
+        values = np.full(len(texts), np.nan)
+        for at, text in enumerate(texts):
+            with contextlib.suppress(ValueError):
+                values[at] = parse(text)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _series(self, role: str, column: Column, decimal: str | None) -> Floats:
+        """The first rows as the column itself describes them; NaN where it does not."""
+        style = self._style(column) if role == "time" else "number"
+        if style == "clock":
+            return self._aligned(column, ClockParser(self._stated_unit(column)))
+        if style != "number":
+            order = self._options.date_order or date_order(self._choose.texts(column))
+            return self._aligned(column, StampParser(order) if order else lambda _: math.nan)
+        unit = self._stated_unit(column) or {"time": "s", "current": "A", "voltage": "V"}[role]
+        if role == "time" and not self._stated_unit(column):
+            unit = self._time_unit(column)
+        return self._aligned(column, NumberParser(decimal, unit)) * UNITS[role].get(unit, (math.nan,))[0]
+
+    def _claim(self, role: str, column: Column) -> Claim | None:
+        flag, stated = getattr(self._options, f"{role}_unit"), self._stated_unit(column)
+        if role == "time" and self._style(column) != "number":
+            return Claim(column.title, self._series(role, column, self._decimal), "s", stated=True, fixed=True)
+        unit = flag or stated or (self._time_unit(column) if role == "time" else "A")
+        if unit not in UNITS[role] or (role == "time" and self._holds_spreadsheet_dates(column)):
+            return None
+        values = self._aligned(column, self._parser(role, column, unit))
+        return Claim(column.title, values, unit, stated=bool(flag or stated), fixed=bool(flag))
+
+    def _check_units(self, time: Column, currents: list[Column]) -> None:
+        dates = [c for c in self._choose.all_of("time") if c != time and self._style(c) == "stamp"]
+        clocks = [Witness(c.title, self._series("time", c, self._decimal)) for c in dates[:1]]
+        counters = [
+            Witness(column.title, self._aligned(column, NumberParser(self._decimal)) * scale)
+            for column in self._header.columns
+            if (scale := ah_per_unit(column))
+        ]
+        if _is_own(time) and not (clocks or counters):
+            return
+        times, current = self._claim("time", time), self._claim("current", currents[0])
+        if times is None or current is None:
+            return
+        try:
+            units = settle_units(times, current, clocks, counters if len(currents) == 1 else [], self._notes)
+        except ValueError as cause:
+            raise InputError(f"{self._where}: {cause}") from None
+        self._proven = {column.index: unit for column, unit in zip((time, currents[0]), units, strict=True) if unit}
+
+    def _cells(self, columns: list[Column]) -> list[Field]:
+        fields = self._fields("cell", columns)
+        if not (columns and _CELL_PAIR.match(folded(columns[0].name))):
+            return fields
+        self._notes.append("a minus sign on a cell pair marks balancing and is dropped")
+        return [replace(field, unsigned=True) for field in fields]
+
+    def _unless_fahrenheit(self, fields: list[Field]) -> list[Field]:
+        if self._options.temperature_unit or any(field.offset or self._stated_unit(field.column) for field in fields):
+            return fields
+        readings = filter(None, (self._values(field.column) for field in fields))
+        least = min((min(values[0], statistics.median(values)) for values in readings), default=0.0)
+        if least > _HOTTEST_START_C:
+            raise InputError(
+                f"{self._where}, {fields[0].column.title}: {least:g} has no unit and may be Fahrenheit or a very hot "
+                "battery. Give --temperature-unit F or --temperature-unit C."
+            )
+        if least > _WARM_C:
+            self._notes.append(f"{least:g} °C is hot for a battery; if it is Fahrenheit, give --temperature-unit F")
+        return fields
+
+    def _parser(self, role: str, column: Column, unit: str) -> NumberParser:
+        """A unit behind a value counts for more than the column's, unless a flag or another column overrules it."""
+        suffix = self._suffix(column)
+        overruled = getattr(self._options, f"{role}_unit") or column.index in self._proven
+        return NumberParser(self._decimal, unit if suffix and not overruled and role != "temperature" else suffix)
+
     def _pair(self, *roles: str) -> list[Column]:
         found = [self._choose.all_of(role) for role in roles]
         return [columns[0] for columns in found] if all(found) else []
 
-    def _infer_decimal(self, columns: list[Column]) -> str | None:
+    def _infer_decimal(self, columns: list[Column], *, say: bool = True) -> str | None:
         try:
             mark = decimal_mark(itertools.chain.from_iterable(map(self._choose.texts, columns)))
         except ValueError as doubtful:
@@ -101,7 +201,7 @@ class _Planner:
                 f"{self._where}: the comma in {str(doubtful)!r} may mark decimals or thousands. "
                 "Give --decimal , or --decimal . to say which mark is the decimal one."
             ) from None
-        if mark == ",":
+        if mark == "," and say:
             self._notes.append("numbers have a decimal comma (--decimal)")
         return mark
 
@@ -118,8 +218,9 @@ class _Planner:
                 values.append((parse or self._lenient)(text))
         return [value for value in values if math.isfinite(value)]
 
-    def _without_unused_inputs(self, cells: list[Column]) -> list[Column]:
-        used = next((count for count in range(len(cells), 0, -1) if any(self._values(cells[count - 1]))), len(cells))
+    def _without_unused_inputs(self, cells: list[Column], *, has_voltage: bool) -> list[Column]:
+        idle = 0 if has_voltage and self._values(cells[0]) else len(cells)
+        used = next((count for count in range(len(cells), 0, -1) if any(self._values(cells[count - 1]))), idle)
         if used < len(cells):
             self._notes.append(
                 f"cell voltages from {cells[used].title} on are zero or blank and left out (--cell-columns)"
@@ -128,7 +229,8 @@ class _Planner:
 
     def _suffix(self, column: Column) -> str | None:
         """The unit behind the column's values."""
-        return next((parts[1] for parts in map(split_number, self._choose.texts(column, 20)) if parts), None)
+        lettered = (text for text in self._choose.texts(column, 200) if not text[-1].isdigit())
+        return next((parts[1] for parts in map(split_number, lettered) if parts), None)
 
     def _stated_unit(self, column: Column) -> str | None:
         beside = self._header.columns[column.index + 1 : column.index + 2]
@@ -142,7 +244,7 @@ class _Planner:
         units = UNITS[_QUANTITY.get(role, role)]
         fields, said, by_size = [], "", None
         for column in columns:
-            unit = getattr(self._options, f"{role}_unit") or self._stated_unit(column)
+            unit = getattr(self._options, f"{role}_unit") or self._proven.get(column.index) or self._stated_unit(column)
             how = f"in {unit}"
             if unit is None:
                 unit = by_size = by_size or self._unit_by_size(role, columns[:3])
@@ -152,7 +254,7 @@ class _Planner:
                     f"{self._where}, {column.title}: its unit is not one of {', '.join(units)}. "
                     f"Give --{role}-unit, or name another column for the {role}."
                 )
-            fields.append(Field(column, NumberParser(self._decimal, self._suffix(column)), *units[unit]))
+            fields.append(Field(column, self._parser(role, column, unit), *units[unit]))
             said = how
         if say and columns and not (_is_own(columns[0]) and (fields[0].scale, fields[0].offset) == (1, 0)):
             self._notes.append(f"{role}: {_titles(role, columns)}, {said}" + f" (--{role}-unit)" * ("taken" in said))
@@ -266,7 +368,7 @@ class _Planner:
     def _time_unit(self, column: Column) -> str:
         values = self._values(column) or [0.0]
         if values[0] > 1e11:  # since 1970; in seconds that would be the year 5138
-            return "ms" if values[0] < 1e14 else "us"
+            return "ms" if values[0] < 1e14 else "us" if values[0] < 1e17 else "ns"
         span = max(values) - min(values)
         for other in self._choose.all_of("time"):
             if span and self._style(other) == "stamp":

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from hal.logs.table.units import unit_named
+from hal.logs.table.units import UNITS, unit_named
 
 _MISSING = re.compile(
     r"|-+|[\u2013\u2014?]|n/?a|[-+]?(nan|inf(inity)?)|nat|null|none|unknown|unavailable|#\S+[!?]|#n/[av]"
@@ -52,10 +52,19 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     return "." if doubtful else None
 
 
+def _factor(written: str | None, wanted: str | None) -> float | None:
+    if written in (None, wanted):
+        return 1.0
+    for units in (UNITS["time"], UNITS["current"], UNITS["voltage"]):
+        if written in units and wanted in units:
+            return units[written][0] / units[wanted][0]
+    return None
+
+
 @dataclass(frozen=True)
 class NumberParser:
     decimal: str | None = None  # None reads a point, but trusts no comma to be a digit group
-    unit: str | None = None  # the only one that may follow a number
+    unit: str | None = None  # of the result; a number may carry it, or the same with another prefix
 
     def __call__(self, text: str) -> float:
         if self.decimal != "," and "_" not in text:
@@ -66,12 +75,13 @@ class NumberParser:
         if is_missing(text):
             return math.nan
         parts = split_number(text)
-        if parts is None or parts[1] not in (None, self.unit):
+        factor = _factor(parts[1], self.unit) if parts else None
+        if parts is None or factor is None:
             raise ValueError("is not a number. Correct it or leave the field empty")
         digits, mark = parts[0], self.decimal or "."
         if self.decimal and _GROUPED[mark].fullmatch(digits):
             digits = re.sub(f"[{_OTHER_MARK[mark]}' ]", "", digits)
         try:
-            return float(digits.replace(_OTHER_MARK[mark], "?").replace(mark, "."))
+            return float(digits.replace(_OTHER_MARK[mark], "?").replace(mark, ".")) * factor
         except ValueError:
             raise ValueError(f"is not a number with the decimal mark '{mark}'. Correct it or give --decimal") from None

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from hal.errors import InputError
-from hal.logs.table.block import Block, Floats
+from hal.logs.table.block import Block, Floats, Signals
 from hal.logs.table.grid import Grid
 from hal.logs.table.header import Header, find_header
 from hal.logs.table.history import as_columns
+from hal.logs.table.layers import records_only
 from hal.logs.table.layout import plan_layout
 from hal.logs.table.options import TableOptions
+from hal.logs.table.repairs import paired, without_lone_zeros
 from hal.logs.table.sign import Evidence, judge
 from hal.logs.table.text import text_grids
 from hal.logs.table.timeline import Timeline
@@ -26,8 +28,6 @@ MAX_ROWS_IN_MEMORY = 5_000_000
 MAX_VALUES_IN_MEMORY = 50_000_000
 _OWN_SIGN_ROWS = 20_000  # how far a log with the project's own header is checked against its voltage
 _INFER_ALL = TableOptions()
-
-Signals = dict[str, Floats]  # for each part of the layout and for "row": rows x fields
 
 
 class Table:
@@ -102,8 +102,12 @@ class Table:
         if np.sum(steps_s < 0) > 1 + 100 * np.sum(steps_s > 0):
             self._note("reversed", "the rows run from newest to oldest and are read in reverse")
             matrices = _reversed(matrices)
-        for matrix in matrices:
-            yield dict(zip([*parts, "row"], np.split(matrix, edges, axis=1), strict=True))
+        signals: Iterator[Signals] = (
+            dict(zip([*parts, "row"], np.split(matrix, edges, axis=1), strict=True)) for matrix in matrices
+        )
+        if len(self._layout.time) == 1 and not self._layout.step_time:
+            signals = without_lone_zeros(signals, self._note)
+        yield from paired(signals, self._note)
 
     def _settle_sign(self) -> int:
         layout = self._layout
@@ -170,7 +174,9 @@ def read_table(
 def _header_of(path: Path, options: TableOptions) -> Header:
     grids = grids_of(path, options)
     return find_header(
-        [as_columns(grid) for grid in grids], options, exclusive=any(isinstance(grid, SheetGrid) for grid in grids)
+        [as_columns(records_only(grid)) for grid in grids],
+        options,
+        exclusive=any(isinstance(grid, SheetGrid) for grid in grids),
     )
 
 

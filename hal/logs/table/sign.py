@@ -22,6 +22,8 @@ _NOISE_MULTIPLE = 6  # of the median change: four standard deviations
 _AGREEMENT = 0.8
 _CERTAINTY = 0.9
 _CERTAIN_STEPS = 10
+_OFFSET_A = 1e-5  # no more than a tester shows with its relay open
+_NOISE_A = 5e-3  # the same, if it also averages out
 _TREND_SHARE = 0.01  # of the voltage: how far it must travel under load to show the direction
 
 
@@ -89,11 +91,13 @@ class Evidence:
         self._drift = Tally()
         self._level_v = 0.0
         self._least = self._most = 0.0
+        self._flow = Tally()
 
     def add(self, current: Floats, voltage_v: Floats, direction: Floats, counters: Floats) -> None:
         """`counters` has the charge taken out and the charge put in as columns, or no columns."""
         self._least = min(self._least, np.fmin.reduce(current, initial=0))
         self._most = max(self._most, np.fmax.reduce(current, initial=0))
+        self._flow.add(current)
         self.modes.add(current, direction)
         if counters.shape[1]:
             out, into = np.maximum(np.diff(np.abs(counters), axis=0), 0).T
@@ -120,6 +124,10 @@ class Evidence:
     @property
     def peak(self) -> float:
         return max(self._most, -self._least)
+
+    @property
+    def only_noise(self) -> bool:
+        return self.peak <= _OFFSET_A or (self.peak <= _NOISE_A and not self._flow.sign())
 
     @property
     def one_sided(self) -> bool:
@@ -149,6 +157,16 @@ def judge(evidence: Evidence, *, own_name: bool, has_voltage: bool) -> Verdict:
     if own_name:
         if steps.certain_sign() < 0:
             return _found(-1, f"despite the column's name, by the voltage's response to {steps.count} current steps")
+        for labels, source in ((evidence.modes, "mode column"), (evidence.counters, "charge and discharge counters")):
+            if labels.sign > 0 or steps.certain_sign():
+                break
+            if labels.sign < 0 and (steps.sign() or evidence.trend_sign) > 0:
+                raise ValueError(
+                    f"positive current is discharge by its name and the voltage, but charge by the {source}. "
+                    "Give --positive discharge or --positive charge."
+                )
+            if labels.sign < 0:
+                return _found(-1, f"despite the column's name, by the {source}")
         doubt = "the voltage suggests that positive current is charge, but current_a is read as discharge"
         return Verdict(1, doubt if (steps.sign() or evidence.trend_sign) < 0 else None)
     if evidence.peak == 0:
@@ -170,6 +188,8 @@ def judge(evidence: Evidence, *, own_name: bool, has_voltage: bool) -> Verdict:
         return _found(evidence.trend_sign, "by the voltage's trend under load")
     if not has_voltage:
         return _found(1, "by assumption, as there is no voltage to show it")
+    if evidence.only_noise:
+        return Verdict(1, f"only noise of up to {evidence.peak:g} A flows in this log, so its sign is left as it is")
     raise ValueError(
         "the voltage does not show which way the current points. Give --positive discharge or --positive charge."
     )

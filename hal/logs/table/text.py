@@ -25,6 +25,7 @@ _BATCH_CHARS = 1 << 12
 _HEAD_BYTES = 1 << 16
 _HEADER_SPAN = 50  # lines that one row above the data may cover, through line breaks in quoted names
 _DEBRIS = re.compile(r"\0|\ufeff|\x1b\[[\d;]*m")  # of power cuts, joined files and coloured terminals
+_QUOTED_LINE = re.compile(r'"((?:[^"]|"")*+)"[,;\t]*\s*')
 _SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = [
@@ -54,11 +55,24 @@ def text_grids(path: Path, options: TableOptions) -> list[Grid]:
     notes = []
     if encoding == "cp1252" and not options.encoding:
         notes.append("the text is not UTF-8 and is read as cp1252 (--encoding)")
-    return [TextGrid(path, encoding, separator, head, notes) for separator in separators]
+    last = [line for line in head if line.strip()][-20:]
+    quoted = 2 * sum(1 for line in last if _QUOTED_LINE.fullmatch(line)) > len(last)
+    if quoted:
+        notes.append("each line is one quoted field and is read without those quotes")
+        head = list(map(_unquoted, head))
+    return [TextGrid(path, encoding, separator, head, notes, quoted=quoted) for separator in separators]
+
+
+def _unquoted(line: str) -> str:
+    match = _QUOTED_LINE.fullmatch(line)
+    return match[1].replace('""', '"') + "\n" if match else line
 
 
 class TextGrid(Grid):
-    def __init__(self, path: Path, encoding: str, separator: str, head: list[str], notes: list[str]) -> None:
+    def __init__(
+        self, path: Path, encoding: str, separator: str, head: list[str], notes: list[str], *, quoted: bool
+    ) -> None:
+        self._quoted = quoted
         self.where, self.notes = str(path), notes
         self._path, self._encoding, self._separator, self._head = path, encoding, separator, head
 
@@ -76,7 +90,9 @@ class TextGrid(Grid):
     def chunks(self, first_row: int) -> Iterator[Chunk]:
         with _unpacked(self._path) as (file, packed):
             size = max(self._path.stat().st_size, 1)
-            source = itertools.islice(_lines(self._path, file, self._encoding), first_row - 1, None)
+            source: Iterator[str] = itertools.islice(_lines(self._path, file, self._encoding), first_row - 1, None)
+            if self._quoted:
+                source = map(_unquoted, source)
             number = first_row
             while lines := _take(source, CHUNK_ROWS, _CHUNK_CHARS):
                 progress = min(packed.tell() / size, 1.0)

@@ -38,10 +38,13 @@ class Timeline:
         self._recent = times_s[-2:]
         before_s, previous_s, now_s = times_s[:-2], times_s[1:-1], times_s[2:]
 
-        # A lone zero among rising times is a bad row. Joining there would add a gap as long as the log so far.
+        # A lone low time among rising times is a bad row. Joining there would add a gap as long as the log so far.
         returns = (previous_s < before_s / 2) & (now_s >= before_s) & (now_s - previous_s > 2 * _RESTART_S)
         if returns.any() and not self._join:
-            raise self._disorder(rows[returns][0] - 1, (before_s - previous_s)[returns][0])
+            raise InputError(
+                f"{self._where}, row {rows[returns][0] - 1:.0f}: the time steps back by "
+                f"{(before_s - previous_s)[returns][0]:g} s for this row alone. Correct it or leave the field empty."
+            )
 
         shifts_s = np.zeros(len(now_s))
         for at in np.flatnonzero(now_s < previous_s):

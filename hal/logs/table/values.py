@@ -29,6 +29,7 @@ class Field:
     parse: Callable[[str], float]  # raises ValueError with the rest of a sentence that starts with the text
     scale: float = 1.0
     offset: float = 0.0
+    unsigned: bool = False  # a minus sign is a mark and no part of the value
 
 
 def parse_chunk(chunk: Chunk, header: Header, fields: list[Field], note: Note) -> Floats:
@@ -40,6 +41,8 @@ def parse_chunk(chunk: Chunk, header: Header, fields: list[Field], note: Note) -
     for at, field in enumerate(fields):
         if (field.scale, field.offset) != (1, 0):
             matrix[:, at] = matrix[:, at] * field.scale + field.offset
+        if field.unsigned:
+            matrix[:, at] = np.abs(matrix[:, at])
     return matrix[~np.isnan(matrix[:, :-1]).all(axis=1)]
 
 

@@ -41,7 +41,12 @@ def test_times_become_rising_seconds(read, monkeypatch, block_rows, times, expec
         ([45000, 45000.03125], "spreadsheet's date", {"time_unit": "s"}, [45000, 45000.03125]),
         (["10:00", "10:01"], "row 2.*--time-unit", {"time_unit": "h"}, [36000, 36060]),
         ([5000, 5010, 1410, 1420], "row 4.*back by 3600 s", {"time_restarts": "join"}, [5000, 5010, 5010, 5020]),
-        ([500, 510, 0, 520], "row 4.*back by 510 s", {"time_restarts": "join"}, [500, 510, 510, 1030]),
+        (
+            [500, 510, 5, 520],
+            "row 4.*back by 505 s for this row alone",
+            {"time_restarts": "join"},
+            [500, 510, 515, 1030],
+        ),
     ],
 )
 def test_doubtful_times_need_a_flag(read, times, message, options, expected_s):
