@@ -143,9 +143,20 @@ class _Planner:
         values = self._aligned(column, self._parser(role, column, unit))
         return Claim(column.title, values, unit, stated=bool(flag or stated), fixed=bool(flag))
 
+    def _wall_clock(self, column: Column) -> Witness | None:
+        """The column's dates, be they written out, a spreadsheet's or counted since 1970."""
+        style = self._style(column)
+        dated = style == "number" and column.meaning.rank in DATE_RANKS
+        if dated and self._holds_spreadsheet_dates(column):
+            return Witness(column.title, self._aligned(column, SerialParser(NumberParser(self._decimal))))
+        if style != "stamp" and not dated:
+            return None
+        times_s = self._series("time", column, self._decimal)
+        return Witness(column.title, times_s) if not dated or np.any((times_s > 1e9) & (times_s < 4e9)) else None
+
     def _check_units(self, time: Column, currents: list[Column]) -> None:
-        dates = [c for c in self._choose.all_of("time") if c != time and self._style(c) == "stamp"]
-        clocks = [Witness(c.title, self._series("time", c, self._decimal)) for c in dates[:1]]
+        others = (self._wall_clock(column) for column in self._choose.all_of("time") if column != time)
+        clocks = list(filter(None, others))
         counters = [
             Witness(column.title, self._aligned(column, NumberParser(self._decimal)) * scale)
             for column in self._header.columns

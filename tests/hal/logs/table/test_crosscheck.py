@@ -27,6 +27,8 @@ def log_of(names, *columns):
 # The first two names, their columns, a further name and column, and what the notes say.
 MENDED = {
     "ms labelled s": ("Time (s),Amps", TIME_S * 1e3, CURRENT_A, "Timestamp", stamps(), "holds ms and not s"),
+    "spreadsheet dates": ("Time (s),Amps", TIME_S * 1e3, CURRENT_A, "Date", 45730 + TIME_S / 86400, "holds ms"),
+    "seconds since 1970": ("Time (s),Amps", TIME_S / 60, CURRENT_A, "epoch", 1.7e9 + TIME_S, "holds min"),
     "us by a counter": ("timestamp,current_a", TIME_S * 1e6, CURRENT_A, "discharged_mah", OUT_AH * 1e3, "holds us"),
     "mA by a counter": ("Time (s),Current", TIME_S, CURRENT_A * 100, "Capacity (mAh)", OUT_AH * 100, "holds mA"),
     "ns since 1970": ("time,Amps", 1.7e18 + TIME_S * 1e9, CURRENT_A, "n", TIME_S, "in ns"),
