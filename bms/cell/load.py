@@ -21,7 +21,7 @@ def load_cell(name_or_path: str | Path, capacity_ah: float | None = None) -> Cel
     elif is_bpx(Path(name_or_path)):
         cell = load_bpx(Path(name_or_path))
     elif os.path.exists(name_or_path):
-        cell = Cell.from_toml(toml_file.read_text(Path(name_or_path)), str(name_or_path))
+        cell = Cell.from_toml(toml_file.read_toml(Path(name_or_path)), str(name_or_path))
     else:
         raise InputError(f"{name_or_path}: no such cell file; give a file or one of: {', '.join(builtin_names())}")
     if capacity_ah is None:

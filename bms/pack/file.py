@@ -352,7 +352,7 @@ def load_pack(name_or_path: str | Path, dbc: str | None = None) -> Pack:
             f"{name_or_path}: no such pack file; check the path, or name an example from {shipped}: "
             f"{', '.join(sorted(examples))}"
         )
-    document = toml_file.document_of(toml_file.read_text(path), str(path), VERSION)
+    document = toml_file.document_of(toml_file.read_toml(path), str(path), VERSION)
     pack = toml_file.convert(with_whole_strings(document, str(path)), Pack, str(path))
     pack.name = pack.name or path.stem
     parts = [pack, *pack.strings]
