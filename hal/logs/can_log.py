@@ -1,12 +1,12 @@
-"""Samples from a CAN log in any format that python-can reads or from SavvyCAN, gzipped or not."""
+"""Samples from a CAN log in any format that python-can reads or from SavvyCAN or candump's screen, gzipped or not."""
 
 import contextlib
-import io
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import can
 from can.io.generic import BinaryIOMessageReader, TextIOMessageReader
@@ -16,7 +16,10 @@ from hal.can.signals import SignalMap, decode_message
 from hal.errors import InputError
 from hal.files import open_binary, open_text
 from hal.interface import Sample, Status
-from hal.logs.log_format import is_savvycan_log, log_suffix
+from hal.logs.asc import asc_messages
+from hal.logs.candump_screen import screen_messages
+from hal.logs.lines import LineFile, bounded_lines
+from hal.logs.log_format import SAVVYCAN, SCREEN, can_format, log_suffix
 from hal.logs.savvycan import savvycan_messages
 
 MAX_STEP_BACK_S = 1.0  # Loggers with several buffers write frames slightly out of order.
@@ -75,28 +78,30 @@ def can_log_samples(path: Path, maps: Sequence[SignalMap], status: Status) -> It
 
 
 def _messages(path: Path, status: Status) -> Iterator[can.Message]:
-    reader: Any = MESSAGE_READERS.get(log_suffix(path))
-    if reader is None:
+    kind = can_format(path) or log_suffix(path)
+    reader: Any = MESSAGE_READERS.get(kind)
+    if reader is None and kind not in (SAVVYCAN, SCREEN):
         raise InputError(f"{path}: not named as a CAN log; its suffix is one of {', '.join(MESSAGE_READERS)}")
     count = 0
     try:
         with contextlib.ExitStack() as stack:
-            if is_savvycan_log(path):
-                yield from savvycan_messages(stack.enter_context(open_text(path)), str(path), status)
-                return
-            file: IO | Path = path
-            if issubclass(reader, TextIOMessageReader):
-                file = stack.enter_context(open_text(path))
+            lines = None
+            if reader is None or issubclass(reader, TextIOMessageReader):
+                lines = bounded_lines(stack.enter_context(open_text(path)), path)
+                messages = _text_messages(kind, lines, str(path), status)
             elif issubclass(reader, BinaryIOMessageReader):
-                file = stack.enter_context(open_binary(path))
+                messages = stack.enter_context(reader(stack.enter_context(open_binary(path))))
             else:
                 path.stat()  # SQLite would create a file that is not there.
+                messages = stack.enter_context(reader(path))
             try:
-                for message in stack.enter_context(reader(file)):
+                for message in messages:
                     count += 1
                     yield message
+            except InputError:
+                raise
             except (ValueError, IndexError):
-                if not (count and isinstance(file, io.TextIOWrapper) and not file.read(256).strip()):
+                if not (count and lines and not "".join(itertools.islice(lines, 256)).strip()):
                     raise
                 status.rejected += 1  # A logger that loses power leaves half a last line.
     except InputError:
@@ -107,6 +112,17 @@ def _messages(path: Path, status: Status) -> Iterator[can.Message]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}); check the path and the file") from None
     except Exception as error:  # Each of python-can's readers fails in its own way.
         raise InputError(
-            f"{path}: frame {count + 1} is not valid in a {log_suffix(path)} log ({error}); "
+            f"{path}: frame {count + 1} is not valid in a {kind} log ({error}); "
             "remove it, or give the file the suffix of its real format"
         ) from None
+
+
+def _text_messages(kind: str, lines: Iterator[str], name: str, status: Status) -> Iterator[can.Message]:
+    if kind == SAVVYCAN:
+        return savvycan_messages(lines, name, status)
+    if kind == SCREEN:
+        return screen_messages(lines, name, status)
+    if kind == ".asc":
+        return asc_messages(lines, name)
+    reader: Any = MESSAGE_READERS[kind]
+    return iter(reader(LineFile(lines)))
