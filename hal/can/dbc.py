@@ -3,30 +3,31 @@
 import difflib
 import re
 import struct
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 import cantools
 from cantools.database.can import Database, Message, Signal
 
+from hal.can.dbc_text import over_limit, read_statements
 from hal.errors import InputError
-from hal.files import open_text
 
-MAX_BYTES = 32 << 20
+MAX_LAYOUT_CHARACTERS = 3_000_000  # about 50,000 signals
 
 # Only the statements that say where a signal is are kept: a fault in a comment or an attribute is then harmless.
 _LAYOUT = re.compile(r"BO_\s+\d|SG_\s+\w|SIG_VALTYPE_\s+\d|SG_MUL_VAL_\s+\d")
-_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+_NUMBER = r"\s*[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?\s*"
 _SIGNAL = re.compile(
     rf"(SG_\s+\w+\s*(?:M|m\d+M?)?\s*:\s*\d+\s*\|\s*\d+\s*@\s*[01]\s*[-+]\s*\({_NUMBER},{_NUMBER}\))"
     r'\s*\[[^\]]*\]\s*("[^"\\]*")'
 )
 _PLAIN_SIGNAL = re.compile(r"SG_\s+(\w+)\b(?!\s+(?:m\d+)?M\b)")  # not a multiplexer, on which others depend
-_COMMENT = re.compile(r'^[ \t]*CM_ [^"\n]*"(?:[^"\\]|\\.)*"\s*;', re.MULTILINE | re.DOTALL)
-_LONG_NAME = re.compile(r'BA_\s+"SystemSignalLongSymbol"\s+SG_\s+(\d+)\s+(\w+)\s+"(\w+)"')
-_VALUE_TABLE = re.compile(r"^\s*VAL_\s+(\d+)\s+(\w+)([^;]*);", re.MULTILINE)
-_NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"\s*(?:SNA|N/A|(?:signal[ _])?(?:not[ _]?available|invalid))\s*"', re.I)
+_LONG_NAME = re.compile(r'BA_\s+"SystemSignalLongSymbol"\s+SG_\s+(\d{1,10})\s+(\w+)\s+"(\w+)"')
+_VALUE_TABLE = re.compile(r"^[ \t]*VAL_\s+(\d{1,10})\s+(\w+)([^;]*)", re.MULTILINE)
+_FRAME_FORMAT = re.compile(r'BA_\s+"VFrameFormat"\s+BO_\s+(\d{1,10})\s+(\d+)')
+_FD_BY_DEFAULT = re.compile(r'BA_DEF_DEF_\s+"VFrameFormat"\s+"\w+_FD"')
+_FD_FORMATS = ("14", "15")  # StandardCAN_FD and ExtendedCAN_FD
+_NOT_AVAILABLE = re.compile(r'(-?(?<!\d)\d+)\s+"\s*(?:SNA|N/A|(?:signal[ _])?(?:not[ _]?available|invalid))\s*"', re.I)
 _FLOAT_FORMATS = {32: "<f", 64: "<d"}
 
 
@@ -47,6 +48,7 @@ class Field:
     offset: float
     not_available: frozenset[float]  # raw values that the DBC names so
     selectors: tuple[tuple["Field", frozenset[int]], ...]  # the multiplexer values under which it is present
+    fd: bool = False  # whether its frame is CAN FD
 
     def present(self, data: bytes) -> bool:
         return all(selector.raw(data) in values for selector, values in self.selectors)
@@ -80,7 +82,10 @@ class Field:
 class Dbc:
     def __init__(self, path: Path) -> None:
         self.path = path
-        text = _COMMENT.sub("", _read(path))
+        text = read_statements(path)
+        formats = _FRAME_FORMAT.findall(text)
+        self._fd = {int(can_id) & 0x1FFFFFFF: kind in _FD_FORMATS for can_id, kind in formats}
+        self._fd_by_default = bool(_FD_BY_DEFAULT.search(text))
         self._not_available = {
             (int(can_id) & 0x1FFFFFFF, name): frozenset(map(float, _NOT_AVAILABLE.findall(table)))
             for can_id, name, table in _VALUE_TABLE.findall(text)
@@ -144,26 +149,15 @@ class Dbc:
             offset=signal.offset,
             not_available=self._not_available.get((message.frame_id, signal.name), frozenset()),
             selectors=selectors,
+            fd=message.length > 8 or self._fd.get(message.frame_id, self._fd_by_default),
         )
-
-
-def _read(path: Path) -> str:
-    try:
-        with open_text(path) as file:
-            text = file.read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({reason}); check the path of the DBC") from None
-    if len(text) > MAX_BYTES:
-        raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MiB; check that this is the DBC")
-    return text
 
 
 def _layout(text: str) -> tuple[list[str], list[tuple[int, str, str, str]]]:
     """The lines to parse, and each damaged signal as its message's ID and name, its own name and its line."""
     lines, damaged = [], []
     can_id, owner = 0, ""
-    for line in filter(_LAYOUT.match, map(str.strip, text.splitlines())):
+    for line in filter(_LAYOUT.match, map(str.strip, text.split("\n"))):
         if message := re.match(r"BO_\s+(\d{1,10})\s+(\w+)", line):
             can_id, owner = int(message[1]) & 0x1FFFFFFF, message[2]
         if signal := _SIGNAL.match(line):
@@ -176,6 +170,8 @@ def _layout(text: str) -> tuple[list[str], list[tuple[int, str, str, str]]]:
 
 
 def _parse(lines: list[str], path: Path) -> list[Message]:
+    if sum(map(len, lines)) > MAX_LAYOUT_CHARACTERS:
+        raise over_limit(path, "the list of messages and signals", f"{MAX_LAYOUT_CHARACTERS:,} characters")
     try:
         database = cantools.database.load_string("\n".join(['VERSION ""', "BS_:", "BU_:", *lines]), "dbc", strict=False)
     except Exception as error:  # cantools lets several kinds through on a damaged file.

@@ -5,6 +5,7 @@ import fcntl
 import heapq
 import operator
 import os
+import socket
 import time
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
@@ -73,6 +74,9 @@ class CanLink(Link[can.BusABC, Frame]):
         self._heard = False
         self._quiet_since_s, self._patience_s = time.monotonic(), _FIRST_SILENCE_S
         self._arguments: dict = {"bitrate": DEFAULT_BITRATE, **(options or {})}
+        if any(isinstance(one, SignalMap) and one.needs_fd for one in maps):
+            self._arguments.setdefault("fd", True)
+        self._sent_kinds: set[Hashable] = set()
         self._arguments.update(interface=interface, channel=int(channel) if channel.isdecimal() else channel)
         self._start("check that the adapter is plugged in and up, and that this user may open it")
 
@@ -101,7 +105,9 @@ class CanLink(Link[can.BusABC, Frame]):
             device.flush()  # Otherwise the driver keeps the bad byte, and fails on every later line.
             self.status.rejected += 1
             return ()
-        if message is None:
+        if message is None and self._arguments["interface"] == "socketcand":
+            _check_connected(device)
+        if message is None or self._is_echo(message):
             self._receiver.batch.decode(self.status)  # Work done in a lull is spared the reader.
             self._mind_silence(device)
             return ()
@@ -117,6 +123,15 @@ class CanLink(Link[can.BusABC, Frame]):
             return ()
         # The message's own timestamp is wall-clock time on most interfaces.
         return self._receiver.hear(message, self._clock.now_s())
+
+    def _is_echo(self, message: can.Message) -> bool:
+        """Of a frame that this link sent, which says nothing of whether anyone else is on the bus."""
+        interface = self._arguments["interface"]
+        if message.is_error_frame or (message.is_rx and interface != "udp_multicast"):
+            return False
+        # These two do not tell our frames from those of other programs on this machine.
+        shared = interface in ("socketcan", "udp_multicast")
+        return not shared or (message.arbitration_id, message.is_extended_id) in self._sent_kinds
 
     def _mind_error(self, error: can.Message) -> None:
         if self._arguments["interface"] != "socketcan":
@@ -147,6 +162,7 @@ class CanLink(Link[can.BusABC, Frame]):
             raise TimeoutError(f"silent for {silent_s:.0f} s")
 
     def _transmit(self, device: can.BusABC, item: Frame) -> None:
+        self._sent_kinds.add(self._kind(item))
         device.send(to_message(item), POLL_S)
 
     def _release(self, device: can.BusABC) -> None:
@@ -155,6 +171,14 @@ class CanLink(Link[can.BusABC, Frame]):
 
     def _kind(self, item: Frame) -> Hashable:
         return item.can_id, item.extended
+
+
+def _check_connected(device: can.BusABC) -> None:
+    """The socketcand driver takes the end of its stream for a quiet bus, and has no public way to ask."""
+    connection = getattr(device, "_SocketCanDaemonBus__socket", None)
+    with contextlib.suppress(BlockingIOError):
+        if connection and not connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT):
+            raise ConnectionError("the server closed the connection")
 
 
 def _lock_port(port: str, stack: contextlib.ExitStack) -> None:

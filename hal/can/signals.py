@@ -78,6 +78,10 @@ class SignalMap:
     def can_ids(self) -> list[int]:
         return sorted(can_id for can_id, _ in self._runs)
 
+    @property
+    def needs_fd(self) -> bool:
+        return any(run.lead.fd for runs in self._runs.values() for run in runs)
+
     def decode(self, frame: Frame, time_s: float, status: Status) -> list[Sample]:
         self._batch.add(*frame, time_s)
         return list(self._batch.read(time_s, status))

@@ -46,6 +46,8 @@ def can_player(
     stack: contextlib.ExitStack,
 ) -> Player:
     options = bus_options(pack, [source for part in parts_of(pack) for source in _can_sources(part)])
+    if any(signals.needs_fd for own in maps for signals in own):
+        options.setdefault("fd", True)
     readers = [LimitReader(follower, pack.output.base_id)] if follower else []
     link = stack.enter_context(contextlib.closing(CanLink(bus, clock, readers, options)))
 

@@ -5,6 +5,8 @@ import errno
 import os
 import queue
 import select
+import socket
+import threading
 import tty
 from types import SimpleNamespace
 
@@ -13,7 +15,9 @@ import pytest
 from can_packs import example_map
 from wires import SLCAN_OPTIONS, FakeClock, Wire, wait_for
 
+from hal.can.dbc import Dbc
 from hal.can.link import CanLink, to_message
+from hal.can.signals import SignalMap, SignalSpec
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample
 from hal.link import waiting_for_devices
@@ -179,3 +183,51 @@ def test_an_adapter_that_is_absent_at_the_start_can_be_waited_for(tmp_path):
         wait_for(lambda: not link.status.problem)
         wire.inject(0, b"t123107\r")
         assert readings(link) == [[7]]
+
+
+@pytest.mark.parametrize(("bus", "heard"), [("pcan:stand-in", [[3]]), ("socketcan:stand-in", [[2], [3]])])
+def test_an_echo_is_not_heard_but_another_program_on_socketcan_is(adapter, bus, heard):
+    with contextlib.closing(CanLink(bus, FakeClock(), [ECHO])) as link:
+        link.send([Frame(1, b"\1", False)])
+        wait_for(lambda: adapter.sent)
+        for number in (1, 2, 3):
+            adapter.incoming.put(
+                can.Message(arbitration_id=number, is_extended_id=False, data=[number], is_rx=number == 3)
+            )
+        values = []
+        wait_for(lambda: values.extend(sample.values for sample in link.read(1e9)) or [3] in values)
+    assert values == heard
+
+
+@pytest.mark.parametrize(
+    ("length", "more", "fd"), [(8, "", None), (64, "", True), (8, 'BA_ "VFrameFormat" BO_ 1 14;', True)]
+)
+def test_fd_is_on_when_the_dbc_needs_it(tmp_path, monkeypatch, length, more, fd):
+    (tmp_path / "a.dbc").write_text(f'BO_ 1 M: {length} X\n SG_ v : 0|16@1+ (0.01,0) [0|0] "V" X\n{more}')
+    signals, given = SignalMap(Dbc(tmp_path / "a.dbc"), {Quantity.PACK_V: SignalSpec(signal="v")}, 1), {}
+    monkeypatch.setattr(can, "Bus", lambda **arguments: given.update(arguments) or Adapter())
+    CanLink("socketcan:stand-in", FakeClock(), [signals]).close()
+    assert given.get("fd") is fd
+
+
+def test_a_closed_socketcand_link_is_lost_without_waiting_for_silence(caplog):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        peers = []
+
+        def greet_twice():
+            for _ in range(2):
+                peer = server.accept()[0]
+                peer.sendall(b"< hi >")
+                for _ in range(2):
+                    peer.recv(256)
+                    peer.sendall(b"< ok >")
+                peers.append(peer)
+
+        threading.Thread(target=greet_twice, daemon=True).start()
+        options = {"host": "127.0.0.1", "port": server.getsockname()[1]}
+        with contextlib.closing(CanLink("socketcand:can0", FakeClock(), [ECHO], options)):
+            wait_for(lambda: peers)
+            peers[0].close()
+            wait_for(lambda: len(peers) == 2)
+        peers[1].close()
+    assert "the server closed the connection" in caplog.text
