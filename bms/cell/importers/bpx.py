@@ -67,7 +67,9 @@ def _electrochemistry(document: Fields, notes: list[str]) -> Cell:
     stack = _stack(document, anode, cathode, area_m2, reference_k) if "Electrolyte" in parameters else None
     if stack is None:
         notes.append("it has no electrolyte, so the cell is a single-particle model with no electrolyte resistance")
-    if unused := sorted(extras.values.keys() - {CONTACT, "description"}):
+    if borrowed := [*anode.user_keys, *cathode.user_keys]:
+        notes.append(f"a constant `{OCP}` is a placeholder, so these are used: {plain_text(', '.join(borrowed))}")
+    if unused := sorted(extras.values.keys() - {CONTACT, "description", *borrowed}):
         notes.append(f"user-defined values are left out: {plain_text(', '.join(unused))[:200]}")
 
     ohmic = ohmic_of(stack) if stack else Ohmic(resistance_ohm=(0.0,))
@@ -125,9 +127,8 @@ class _Material:
             raise fields.error("Minimum stoichiometry", "is not below the maximum; correct the two")
         self.window = np.linspace(low, high, 101)
         self._warming_k = REFERENCE_K - reference_k
-        self._ocp_keys = BRANCHES if all(key in fields for key in BRANCHES) else (OCP,)
-        for key in self._ocp_keys:
-            fields.bounded(key, self.window[1:-1], -1, 7)
+        self.user_keys: tuple[str, ...] = ()
+        self._ocp_fields, self._ocp_keys = self._find_ocp(parameters.section("User-defined", optional=True), side)
         if ENTROPY in fields:
             fields.bounded(ENTROPY, self.window[1:-1], -0.005, 0.005)
         diffusion_j_per_mol, diffusion_factor = _arrhenius(fields, "Diffusivity", reference_k)
@@ -147,6 +148,31 @@ class _Material:
             ocp_v=self._ocp_v,
         )
 
+    def _find_ocp(self, extras: Fields, side: str) -> tuple[Fields, tuple[str, ...]]:
+        """Version 0.x has no place for two branches, so files put them under `User-defined` and a constant here."""
+        own = self._fields
+
+        def varies(fields: Fields, keys: tuple[str, ...]) -> bool:
+            return bool(min(np.ptp(fields.bounded(key, self.window[1:-1], -1, 7)) for key in keys) > 0)
+
+        if all(key in own for key in BRANCHES) and varies(own, BRANCHES):
+            return own, BRANCHES
+        if varies(own, (OCP,)):
+            return own, (OCP,)
+        branch = re.compile(rf"(?=.*\b{side}\b)(?=.*\bOCP\b).*\b(de)?lithiation\b", re.IGNORECASE)
+        keys = tuple(key for key in extras.values if branch.match(key))
+        if len(keys) == 2 and varies(extras, keys):
+            self.user_keys = keys
+            return extras, keys
+        # A flat plateau is a fair model of some materials, but none lies at 0 V.
+        if own.curve(OCP, self.window[50]) > 0 and not keys:
+            return own, (OCP,)
+        raise own.error(
+            OCP,
+            f"is a constant, which is only a placeholder; give the curve, or both `{side} electrode lithiation {OCP}` "
+            f"and `{side} electrode delithiation {OCP}` under `User-defined`",
+        )
+
     def _within(self, theta: Floats) -> Floats:
         return np.clip(theta, self.window[1], self.window[-2])
 
@@ -154,11 +180,11 @@ class _Material:
         return self._fields.curve(ENTROPY, self._within(theta)) if ENTROPY in self._fields else np.zeros_like(theta)
 
     def half_gap_v(self, theta: Floats) -> Floats:
-        return np.ptp([self._fields.curve(key, self._within(theta)) for key in self._ocp_keys], axis=0) / 2
+        return np.ptp([self._ocp_fields.curve(key, self._within(theta)) for key in self._ocp_keys], axis=0) / 2
 
     def _ocp_v(self, theta: Floats) -> Floats:
         """Fitted expressions run wild outside the window, so the curve is made to fall from its middle outwards."""
-        ocp_v = np.mean([np.clip(self._fields.curve(key, theta), -1, 6) for key in self._ocp_keys], axis=0)
+        ocp_v = np.mean([np.clip(self._ocp_fields.curve(key, theta), -1, 6) for key in self._ocp_keys], axis=0)
         ocp_v = np.clip(ocp_v + self._warming_k * self.entropy_v_per_k(theta), -1, 6)
         middle = np.searchsorted(theta, self.window.mean())
         return np.concatenate([np.fmax.accumulate(ocp_v[middle::-1])[:0:-1], np.fmin.accumulate(ocp_v[middle:])])

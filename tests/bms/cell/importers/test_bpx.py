@@ -176,3 +176,17 @@ def test_published_files_follow_their_validation_runs_as_documented(name, docume
         assert bms("simulate", log, "--cell", cell, "--soc0", 1, "--out", out) == 0
         error_v = read_table(out).voltage_v - read_table(log).voltage_v
         assert 1000 * np.sqrt(np.mean(error_v**2)) == pytest.approx(error_mv, rel=0.05)
+
+
+def test_a_placeholder_ocp_gives_way_to_user_defined_branches(document, saved):
+    parameters, plain = document["Parameterisation"], load_bpx(saved())
+    parameters["Negative electrode"]["OCP [V]"] = 0
+    with pytest.raises(InputError, match=r"OCP \[V\]: is a constant"):
+        load_bpx(saved())
+    parameters["User-defined"] = {
+        "Negative electrode lithiation OCP [V]": "0.09 + exp(-40 * x)",
+        "Negative electrode delithiation OCP [V]": "0.11 + exp(-40 * x)",
+    }
+    cell = load_bpx(saved())
+    assert cell.ocv_v(0.5) == pytest.approx(plain.ocv_v(0.5), abs=1e-4)
+    assert cell.hysteresis.voltage_v == pytest.approx([0.01] * len(cell.soc))
