@@ -192,17 +192,23 @@ class Estimator:
         """`step` for each row of a log, inside C. Returns an array for each name in `COLUMNS`."""
         steps_s = np.ascontiguousarray(dt_s, dtype=float)
         rows = len(steps_s)
+        if steps_s.size != rows:
+            raise InputError(f"dt_s: has the shape {steps_s.shape}; give one length of time for each row")
         if not np.all((steps_s >= 0) & (steps_s < math.inf)):
             raise InputError("dt_s: holds a value that is no length of time; give 0 or more seconds")
         currents_a, volts_v = (np.ascontiguousarray(column, dtype=float) for column in (current_a, voltages_v))
         if currents_a.size != rows or volts_v.size != rows * self._count or len(volts_v) != rows:
             raise InputError(f"give one current and {self._count} voltages for each of the {rows} steps")
         sensors_c = np.full(rows, math.nan) if temperatures_c is None else np.asarray(temperatures_c, dtype=float)
+        if not sensors_c.ndim:
+            raise InputError(f"temperatures_c: is one number; give {rows} rows")
         if len(sensors_c) != rows:
             raise InputError(f"temperatures_c: has {len(sensors_c)} rows; give {rows}")
         if sensors_c.size > rows * MAX_SERIES:
             raise InputError(f"temperatures_c: has {sensors_c.size // rows} sensors; give at most {MAX_SERIES}")
         sensors_c = np.ascontiguousarray(sensors_c)
+        if np.shape(pack_voltage_v) not in ((), (1,), (rows,)):
+            raise InputError(f"pack_voltage_v: has the shape {np.shape(pack_voltage_v)}; give one value or {rows}")
         estimates = Structs("bms_estimate", rows)
         pack_v = np.ascontiguousarray(np.broadcast_to(pack_voltage_v, rows), dtype=float)
         columns = [doubles(column) for column in (steps_s, currents_a, pack_v, volts_v, sensors_c)]
@@ -254,7 +260,7 @@ class Estimator:
         carry_over.check_pack(known, self.cell, self.series)
         latched, exact = snapshot.fault_events(known.latched + known.restricting), True
         try:
-            cache.load(stored.get("cache"), self._memory(), self._fingerprint)
+            cache.load(stored.get("cache"), self._memory(), self._count, self._fingerprint)
         except cache.MisfitError as cause:
             before, exact = known, False
             known = carry_over.carried_over(before, self.cell, self._count, running=resume)
@@ -277,7 +283,7 @@ class Estimator:
     def _takes_over(self, stored_cache: object) -> bool:
         """Loads the memory of an estimator that differed only in its cell or tuning."""
         try:
-            cache.load(stored_cache, self._memory(), self._layout, "layout")
+            cache.load(stored_cache, self._memory(), self._count, self._layout, "layout")
         except cache.MisfitError:
             return False
         return True

@@ -43,7 +43,7 @@ def fuzz_apart(name: str, seconds: int) -> bool:
     runs, edges = (
         ["0", *re.findall(pattern, done.stdout)][-1] for pattern in (r"executed_units: (\d+)", r"cov: (\d+)")
     )
-    print(f"{name:12}{int(runs):10,} executions{edges:>6} edges  {'FAILED' if done.returncode else 'ok'}", flush=True)
+    print(f"{name:16}{int(runs):10,} executions{edges:>6} edges  {'FAILED' if done.returncode else 'ok'}", flush=True)
     if done.returncode:
         lines = [
             line[:200] for line in done.stdout.splitlines() if not line.startswith(("#", "INFO:", "WARNING:", "stat::"))

@@ -3,6 +3,7 @@
 A fuzzer cannot guess a checksum, so the first byte of an input chooses whether the rest gets a true one.
 """
 
+import base64
 import binascii
 import contextlib
 import json
@@ -15,6 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from bms.cell.importers import expression
+from bms.estimation.estimator import Estimator
+from bms.estimation.state import cache
 from bms.loop.cycle import estimate_tick
 from bms.loop.ticks import Assembler
 from bms.pack.file import DEFAULT_PACK, Pack, load_pack
@@ -104,6 +107,40 @@ def _small_pack() -> Pack:
     return pack
 
 
+def _drive(estimator: Estimator) -> None:
+    """What was restored does its harm only when the kernels run."""
+    for dt_s, current_a in ((1.0, 2.0), (61.0, -2.0)):
+        estimator.step(dt_s, current_a, [3.69, 3.71], [20.0, 21.0])
+    estimator.faults.active()
+    estimator.faults.take_events()
+
+
+def _memory(folder: Path, *, recorded: bool) -> Target:
+    """Edits to the filters' memory, under true checksums at every level. Each is an array, a place and a double."""
+    store, path, spec = StateStore(folder / "state"), folder / "run.rec", _small_pack().estimator_spec()
+    estimator, edit = spec.build(), struct.Struct("<HHd")
+    _drive(estimator)
+    good = estimator.snapshot()
+    sizes = [array.size for array in estimator._memory().values()]
+    starts = np.cumsum([0, *sizes])
+
+    def run(data: bytes) -> None:
+        values = cache.doubles_in(good["cache"]["memory"]).copy()
+        for array, place, value in edit.iter_unpack(data[: len(data) - len(data) % edit.size]):
+            values[starts[array % len(sizes)] + place % sizes[array % len(sizes)]] = value
+        memory = base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()
+        snapshot = good | {"cache": good["cache"] | {"memory": memory}}
+        if recorded:
+            path.write_bytes(opening(spec, snapshot, False))
+            _drive(Recording(path).estimator())
+        else:
+            store.save(snapshot)
+            assert store.restore(estimator)
+            _drive(estimator)
+
+    return Target(run, [b"".join(edit.pack(array, 0, value) for array in range(len(sizes))) for value in (1.0, 1e9)])
+
+
 def _state(folder: Path) -> Target:
     store, spec = StateStore(folder / "state"), _small_pack().estimator_spec()
     estimator = spec.build()
@@ -123,6 +160,7 @@ def _state(folder: Path) -> Target:
             store.latched()
         with contextlib.suppress(InputError):
             store.restore(estimator, pack_may_change=True)
+            _drive(estimator)
 
     return Target(run, [RAW + good, SEALED + body, SEALED + json.dumps(short).encode()])
 
@@ -192,6 +230,8 @@ TARGETS: dict[str, Callable[[Path], Target]] = {
     "expression": _expression,
     "state": _state,
     "recording": _recording,
+    "state-memory": lambda folder: _memory(folder, recorded=False),
+    "recording-memory": lambda folder: _memory(folder, recorded=True),
     "table": _table,
     "frames": can_targets.frames,
     "savvycan": can_targets.savvycan,

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bms.estimation.state import indices
 from bms.native import Floats
 from bms.safety.faults import FAULTS
 
 # Raise it when a change of code gives the same memory another meaning, or the same ticks other results.
 REVISION = 2
+_MOST_BYTES = 64 << 20  # unpacked; several times the largest pack's
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -44,7 +46,7 @@ def dump(memory: Arrays, stamp: str) -> dict[str, str]:
     return {"fingerprint": stamp, "memory": base64.b64encode(zlib.compress(_joined(memory).tobytes(), 1)).decode()}
 
 
-def load(stored: object, memory: Arrays, stamp: str, key: str = "fingerprint") -> None:
+def load(stored: object, memory: Arrays, cells: int, stamp: str, key: str = "fingerprint") -> None:
     """Writes all of `memory`, or else none of it. The stamp must be the one under `key`."""
     if not isinstance(stored, dict) or stored.get(key) != stamp:
         raise MisfitError("is of another release, cell or tuning")
@@ -53,12 +55,25 @@ def load(stored: object, memory: Arrays, stamp: str, key: str = "fingerprint") -
         values = doubles_in(stored["memory"]).reshape(ends[-1])
     except (KeyError, TypeError, ValueError, zlib.error):
         raise MisfitError("is damaged") from None
-    for array, part in zip(memory.values(), np.split(values, ends[:-1]), strict=True):
-        array[...] = part.reshape(array.shape)
+    parts = dict(zip(memory, np.split(values, ends[:-1]), strict=True))
+    for name, array in memory.items():
+        if not indices.fits(name, parts[name], array, cells):
+            raise MisfitError(f"is damaged (`{name}` is out of range)")
+    with np.errstate(all="ignore"):
+        for name, array in memory.items():
+            array[...] = parts[name].reshape(array.shape)
 
 
 def doubles_in(text: str) -> Floats:
-    return np.frombuffer(zlib.decompress(base64.b64decode(text, validate=True)), "<f8")
+    return np.frombuffer(bytes_in(text), "<f8")
+
+
+def bytes_in(text: str) -> bytes:
+    unpacker = zlib.decompressobj()
+    content = unpacker.decompress(base64.b64decode(text, validate=True), _MOST_BYTES)
+    if not unpacker.eof:
+        raise ValueError(f"it is cut short, or expands over the limit of {_MOST_BYTES >> 20} MiB")
+    return content
 
 
 def _joined(arrays: Arrays) -> Floats:

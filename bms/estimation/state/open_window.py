@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.estimation.state.cache import MisfitError
+from bms.estimation.state.cache import MisfitError, bytes_in
 from bms.native import lib
 
 _COUNTERS = "row_count", "due", "closed", "eager", "throughput", "fitted_throughput", "throughput_between_fits"
@@ -25,7 +25,7 @@ def load(stored: Any, window: NDArray[Any], readings: NDArray[Any]) -> None:
         if not 0 <= count <= lib.BMS_WINDOW_ROWS - (stored["closed"] != 1) or (stored["due"] and not count):
             raise ValueError("the kernels would write beyond its rows, or fit none")
         for name, used in _used(window, readings, count).items():
-            planes = np.frombuffer(zlib.decompress(base64.b64decode(stored[name], validate=True)), np.uint8)
+            planes = np.frombuffer(bytes_in(stored[name]), np.uint8)
             used.view(np.uint8)[:] = planes.reshape(used.itemsize, len(used)).T.ravel()
         for name in _COUNTERS:
             window[name] = stored[name]
