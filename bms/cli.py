@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from bms.process.terminal import MESSAGES, printable
+from bms.storage.leftovers import report_leftovers
 from hal.errors import InputError
 
 COMMANDS = (
@@ -41,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # These libraries warn about every oddity of a DBC or a bus; what matters is reported in our own words.
     for library in ("can", "cantools"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
+    if out := getattr(args, "out", None):
+        report_leftovers(out)
     try:
         status = args.run(args)
         sys.stdout.flush()

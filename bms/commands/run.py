@@ -1,6 +1,6 @@
 """Run the live loop: read a pack, estimate, and publish on CAN.
 
-Without a pack file it runs a virtual 16-cell pack. Ctrl-C or SIGTERM stops it.
+Without a pack file it runs a virtual 16-cell pack. Ctrl-C, SIGTERM or SIGHUP stops it.
 
 examples:
   bms run --duration 10

@@ -171,13 +171,14 @@ def tick_events(estimator: Estimator, tick: Tick) -> tuple[FaultEvent, ...]:
 
 
 class StopSignals(contextlib.ExitStack):
-    """An exit stack that SIGTERM and Ctrl-C cannot cut short. They end its schedule instead, made already or not."""
+    """An exit stack that SIGTERM, SIGHUP and Ctrl-C cannot cut short. They end its schedule, made already or not."""
 
     def __init__(self) -> None:
         super().__init__()
         self._schedule: Schedule | None = None
         self._stopping = False
-        for number in (signal.SIGTERM, signal.SIGINT):
+        hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # as under nohup
+        for number in (signal.SIGTERM, signal.SIGINT, *hangup):
             self.callback(signal.signal, number, signal.signal(number, self.stop))
 
     def schedule(self, clock: Clock, period_s: float, duration_s: float) -> Schedule:
