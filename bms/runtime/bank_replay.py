@@ -11,7 +11,7 @@ from bms.loop.ticks import Tick
 from bms.pack.file import Pack
 from bms.runtime.bank_control import BankControl
 from bms.runtime.devices import make_assembler
-from bms.storage.recording import Recording
+from bms.storage.recording import Recording, bridged
 from hal.errors import InputError
 
 
@@ -36,7 +36,7 @@ def replay_bank(pack: Pack, folder: Path) -> Iterator[Result]:
         return Result(tick, estimate, 0, events, active[index])
 
     unheard = make_assembler(pack).tick(0.0)
-    for ticks in zip(*(recording.ticks() for recording in recordings), strict=False):
+    for ticks in _together(recordings):
         first = ticks[0]
         if any(tick.time_s != first.time_s for tick in ticks):
             raise InputError(f"{folder}: the recordings part at {first.time_s:g} s; replay each string's by itself")
@@ -44,3 +44,20 @@ def replay_bank(pack: Pack, folder: Path) -> Iterator[Result]:
         pack_v = unheard.pack_v._replace(values=np.array([voltage_v]))
         shunt = unheard._replace(time_s=first.time_s, dt_s=first.dt_s, current_a=current_a, pack_v=pack_v)
         yield control.step(ticks, shunt, advance)
+
+
+def _together(recordings: list[Recording]) -> Iterator[tuple[Tick, ...]]:
+    """The ticks that one string has lost to damage are left out for all."""
+    streams, last_s = [recording.ticks() for recording in recordings], math.nan
+    for ticks in zip(*streams, strict=False):
+        level = list(ticks)
+        while any(recording.lost_blocks for recording in recordings):
+            times_s = [tick.time_s for tick in level]
+            if min(times_s) == max(times_s):
+                break
+            behind = times_s.index(min(times_s))
+            if (later := next(streams[behind], None)) is None:
+                return
+            level[behind] = bridged(later, last_s)._replace(adopts=later.adopts or level[behind].adopts)
+        last_s = level[0].time_s
+        yield tuple(level)

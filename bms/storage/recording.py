@@ -1,18 +1,17 @@
 """Recordings: all that the estimator was given, so that a replay needs no other file and gives the same numbers.
 
-After the line `bms-recording VERSION` come blocks: length and CRC-32 (little-endian u32), then a zlib-compressed
-MessagePack list of records. Each record names its kind, and takes effect at its place in the order.
+After the line `bms-recording VERSION` come checksummed blocks, each a MessagePack list of records.
+Each record names its kind, and takes effect at its place in the order.
 """
 
 import contextlib
 import json
 import logging
 import math
-import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -22,13 +21,14 @@ from bms.estimation.spec import EstimatorSpec
 from bms.loop.cycle import Result
 from bms.loop.ticks import Readings, Tick
 from bms.process.worker import Spool
+from bms.storage import blocks
 from hal.errors import InputError
-from hal.interface import UNTOLD, BoardState
+from hal.interface import MAX_CHANNELS, UNTOLD, BoardState, Status
 
 VERSION = 2  # Version 1 has a snapshot of that version, and ticks without `sets_soc` and `board_soc`.
 _MAGIC = b"bms-recording "
-_BLOCK_HEAD = struct.Struct("<II")
-_MAX_BLOCK_BYTES = 64 << 20
+_MOST_WARNINGS = 10
+_LONGEST_BRIDGE_S = 5.0  # over which the next current stands for the lost ones
 
 log = logging.getLogger(__name__)
 
@@ -97,8 +97,11 @@ class Recorder:
 
 
 class Recording:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    """A damaged block is left out, and counted in `lost_blocks` and as rejected in `status`."""
+
+    def __init__(self, path: Path, status: Status | None = None) -> None:
+        self._path, self._status = path, status or Status(str(path))
+        self.lost_blocks = 0
         self._records = self._read()
         start = next(self._records, None)
         if not isinstance(start, _Start):
@@ -119,39 +122,46 @@ class Recording:
 
     def ticks(self, *, adopting: bool = True) -> Iterator[Tick]:
         """Once only. Unless `adopting`, the changes of cell are left out."""
-        adopts = shunt = None
+        adopts = shunt = cells = None
+        last_s, lost = math.nan, 0
         for record in self._records:
             if isinstance(record, _Adoption) and adopting:
                 adopts = record.spec
             elif isinstance(record, _Shunt):
                 shunt = record.current_a, record.voltage_v
             elif isinstance(record, _Tick):
-                if not _is_whole(record):
+                cells = len(record.cells_v[2]) if cells is None else cells
+                if not _is_whole(record) or len(record.cells_v[2]) != cells:
                     raise InputError(f"{self._path}: holds a damaged tick; copy the file again from where it was made")
-                yield _unpack(record)._replace(adopts=adopts, shunt=shunt)
+                tick = _unpack(record)._replace(adopts=adopts, shunt=shunt)
+                yield tick if lost == self.lost_blocks else bridged(tick, last_s)
                 adopts = shunt = None
+                last_s, lost = tick.time_s, self.lost_blocks
 
     def _read(self) -> Iterator[_Record]:
         try:
             with self._path.open("rb") as file:
                 if file.readline(64) not in [b"%s%d\n" % (_MAGIC, version) for version in range(1, VERSION + 1)]:
                     raise InputError(f"{self._path}: not a recording of version 1 to {VERSION}; upgrade bms-runtime")
-                for payload in self._blocks(file):
-                    yield from msgspec.msgpack.decode(zlib.decompress(payload), type=list[_Record])
+                for content in blocks.contents(file, str(self._path), self._lose):
+                    yield from msgspec.msgpack.decode(content, type=list[_Record])
         except OSError as error:
             raise InputError(f"{self._path}: cannot be read ({error.strerror}); check the path") from None
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, zlib.error) as error:
             raise InputError(f"{self._path}: holds an unknown record ({error}); upgrade bms-runtime") from None
 
-    def _blocks(self, file: BinaryIO) -> Iterator[bytes]:
-        while head := file.read(_BLOCK_HEAD.size):
-            offset = file.tell() - len(head)
-            length, crc = _BLOCK_HEAD.unpack(head.ljust(_BLOCK_HEAD.size, b"\0"))
-            payload = file.read(min(length, _MAX_BLOCK_BYTES))
-            if not payload or zlib.crc32(payload) != crc:
-                log.warning("%s: cut short or damaged at byte %d; replaying what comes before", self._path, offset)
-                return
-            yield payload
+    def _lose(self, offset: int, count: int) -> None:
+        if self.lost_blocks < _MOST_WARNINGS:
+            log.warning("%s: cut short or damaged at byte %d; %d block(s) are left out", self._path, offset, count)
+        self.lost_blocks += count
+        self._status.rejected += count
+
+
+def bridged(tick: Tick, last_s: float) -> Tick:
+    """A tick that also spans the lost ones since `last_s`, so that the running time stays true."""
+    if not tick.dt_s < (span_s := tick.time_s - last_s) < math.inf:
+        return tick
+    return tick._replace(dt_s=span_s, current_a=tick.current_a if span_s <= _LONGEST_BRIDGE_S else math.nan)
 
 
 def is_recording(path: Path) -> bool:
@@ -177,8 +187,7 @@ def tick_block(ticks: list[Tick]) -> bytes:
 
 
 def _block(records: list[_Record]) -> bytes:
-    payload = zlib.compress(msgspec.msgpack.encode(records), 1)
-    return _BLOCK_HEAD.pack(len(payload), zlib.crc32(payload)) + payload
+    return blocks.sealed(msgspec.msgpack.encode(records))
 
 
 def _pack(tick: Tick) -> _Tick:
@@ -192,7 +201,7 @@ def _pack(tick: Tick) -> _Tick:
 
 
 def _snapshot(text: str) -> dict[str, Any]:
-    with contextlib.suppress(ValueError, RecursionError):
+    with contextlib.suppress(ValueError, RecursionError, MemoryError):
         if isinstance(snapshot := json.loads(text), dict):
             return snapshot
     raise InputError("the recorded state is damaged")
@@ -202,6 +211,9 @@ def _is_whole(tick: _Tick) -> bool:
     readings = tick.pack_v, tick.cells_v, tick.temperatures_c
     return (
         all(len(values) == len(ages_s) == 8 * len(fresh) for values, ages_s, fresh in readings)
+        and all(len(fresh) <= MAX_CHANNELS for _, _, fresh in readings)
+        and math.isfinite(tick.time_s)
+        and 0 <= tick.dt_s < math.inf
         and len(tick.pack_v[0]) == 8
         and len(tick.voltage_currents_a) == len(tick.cells_v[0] or tick.pack_v[0])
     )

@@ -154,7 +154,7 @@ def _recording_job(args: argparse.Namespace, store: StateStore | None, summary: 
         raise InputError(f"{args.log}: a recording holds its own pack; leave out --pack and --series")
     if args.capacity and not args.cell:
         raise InputError(f"{args.log}: --capacity rescales the cell of --cell; give both")
-    recording = Recording(args.log)
+    recording = Recording(args.log, status)
     spec = with_estimator_flags(recording.spec, args)
     if args.cell:
         spec = msgspec.structs.replace(spec, cell_toml=load_cell(args.cell, args.capacity).to_toml())

@@ -1,5 +1,7 @@
 import random
+import struct
 import threading
+import zlib
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +12,7 @@ from bms.loop.cycle import Result, estimate_tick
 from bms.outputs.results import row
 from bms.storage.recording import Recorder, Recording
 from hal.errors import InputError
+from hal.interface import Status
 
 
 def record(path, rig, duration_s=40, *others):
@@ -86,4 +89,30 @@ def test_a_recording_never_replaces_a_file(tmp_path):
 def test_an_unreadable_recording_says_why(tmp_path, content, message):
     (tmp_path / "a.rec").write_bytes(content)
     with pytest.raises(InputError, match=message):
+        Recording(tmp_path / "a.rec")
+
+
+@pytest.mark.parametrize(("place", "count"), [(0, 1), (3, 1), (5, 1), (30, 1), (30, 3)])
+def test_a_damaged_block_loses_only_itself_and_is_counted(tmp_path, place, count):
+    path, status = tmp_path / "a.rec", Status("")
+    record(path, Rig(), 12)
+    content, whole = bytearray(path.read_bytes()), list(Recording(path).ticks())
+    offsets = [content.index(b"\n") + 1]
+    while offsets[-1] < len(content):
+        offsets.append(offsets[-1] + 8 + struct.unpack_from("<I", content, offsets[-1])[0])
+    for offset in offsets[4 : 4 + count]:
+        content[offset + place] ^= 0xFF
+    path.write_bytes(content)
+    ticks = list(Recording(path, status).ticks())
+    assert status.rejected == count
+    assert len(whole) - len(ticks) == round(count / whole[-1].dt_s)
+    assert sum(tick.dt_s for tick in ticks) == pytest.approx(sum(tick.dt_s for tick in whole))
+
+
+def test_a_block_that_expands_hugely_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("bms.storage.blocks.MAX_BLOCK_BYTES", 1 << 20)
+    payload = zlib.compress(bytes(2 << 20))
+    head = b"bms-recording 2\n" + struct.pack("<II", len(payload), zlib.crc32(payload))
+    (tmp_path / "a.rec").write_bytes(head + payload)
+    with pytest.raises(InputError, match="limit of 1 MiB"):
         Recording(tmp_path / "a.rec")
