@@ -38,3 +38,17 @@ def test_a_column_of_a_wrong_shape_never_reaches_the_kernels(name, shape):
     columns = {"dt_s": np.ones(3), "current_a": np.zeros(3), "voltages_v": np.full(3, 3.7)}
     with pytest.raises(InputError, match=name):
         Estimator().run(**columns | {name: np.ones(shape)})
+
+
+def test_a_cell_is_named_as_limiting_even_when_no_stored_soc_is_a_number():
+    estimator = Estimator("lg-m50", 2)
+    estimator.step(1.0, 0.0, [3.7, 3.7])
+    stored = estimator.snapshot()
+    memory = {
+        name: np.full(array.shape, math.nan) if name.startswith("blocks.soc") else array
+        for name, array in estimator._memory().items()
+    }
+    stored["cache"] |= cache.dump(memory, stored["cache"]["fingerprint"])
+    restarted = Estimator("lg-m50", 2)
+    restarted.restore(stored, resume=True)
+    assert restarted.step(1.0, 0.0, [3.7, 3.7]).limiting_cell in (1, 2)
