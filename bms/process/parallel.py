@@ -24,7 +24,9 @@ def run_each(work: Callable[[Job], Outcome], jobs: Sequence[Job], at_once: int |
         with ProcessPoolExecutor(at_once, initializer=_start_worker) as pool:
             for job in jobs:
                 if len(running) == at_once:  # A job in the pool's own queue would still start after Ctrl-C.
-                    running = wait(running, return_when=FIRST_COMPLETED).not_done
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    for future in done:
+                        future.result()  # A worker may have taken a Ctrl-C that this process ignores.
                 futures.append(pool.submit(_attempt, work, job))
                 running.add(futures[-1])
             return [future.result() for future in futures]

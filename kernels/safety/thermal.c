@@ -65,6 +65,8 @@ void bms_watch_heat(bms_pack *pack)
         int warm = own->kept_c > WARM_C;
         if (own->lapse_s > 0.0)
             add_rise(own, mean_gain_k, load_k_per_s, warm ? 0.0 : heater_k_per_s);
+        /* One that has only caught up with the coldest holds no heat of its own, however far it rose. */
+        own->own_excess_k = smaller(own->own_excess_k, larger(own->kept_c - shared->detector.coldest_c, 0.0));
         /* It must itself have risen, or the others' cooling would be its heating. */
         consider(&heating, sensor, larger(warm ? own->excess_k : 0.0, smaller(own->own_excess_k, own->slow_excess_k)));
         if (own->kept_c > HOT_C && !has(shared->faults, BMS_THERMAL_RUNAWAY))

@@ -105,4 +105,4 @@ def test_the_emulator_answers_a_one_byte_request_once(cable):
     jbd = BOARDS["jbd"]
     board = dataclasses.replace(jbd, polls=[jbd.polls[0]._replace(request=b"?")])
     with contextlib.closing(SerialEmulator(cable.ports[1], MonotonicClock(), 9600, board, None)) as emulator:
-        assert [emulator._requests(data, 0.0) for data in (b"?", b"", b"x")] == [[b"?"], [], []]
+        assert [emulator.device._requests(data, 0.0) for data in (b"?", b"", b"x")] == [[b"?"], [], []]

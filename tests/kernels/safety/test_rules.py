@@ -1,8 +1,10 @@
 """The first three rules of docs/faults.md, over random readings, faults and restarts."""
 
 import numpy as np
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
+from hypothesis.internal.conjecture import providers
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from small_pack import CHARGE_A, DISCHARGE_A, SmallPack, settled
 
@@ -23,6 +25,12 @@ READINGS = st.fixed_dictionaries(
 QUICK = settings(
     phases=[Phase.generate], max_examples=20, stateful_step_count=12, derandomize=True, database=None, deadline=None
 )
+
+
+@pytest.fixture(autouse=True)
+def the_same_examples_in_every_run(monkeypatch):
+    """Hypothesis also draws the constants of whichever modules other tests have loaded."""
+    monkeypatch.setattr(providers, "_get_local_constants", lambda: providers.GLOBAL_CONSTANTS)
 
 
 class Pack(RuleBasedStateMachine):

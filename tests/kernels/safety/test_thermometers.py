@@ -126,3 +126,12 @@ def test_a_restart_forgets_heat_only_if_it_has_gone(upgrade, after_c, charge_a):
         pack.hold(1, sensors_c=(25, sensor_c))
     pack.restart(upgrade)
     assert limits_a(pack.hold(90, sensors_c=(25, after_c)))[0] == charge_a
+
+
+@pytest.mark.parametrize(("start_c", "heating"), [(15, False), (25, True)])
+def test_a_part_that_only_catches_up_with_the_rest_is_not_heating(start_c, heating):
+    pack = SmallPack()
+    pack.hold(40, sensors_c=(25, 25, start_c))
+    for sensor_c in np.linspace(start_c, start_c + 9, 60):
+        pack.hold(1, sensors_c=(25, 25, sensor_c), dt_s=10)
+    assert ("abnormal_heating" in [event.fault.name for event in pack.estimator.faults.active()]) == heating
