@@ -108,12 +108,18 @@ class Remembers(Pack):
 
 
 class Recovers(Pack):
-    def teardown(self):
-        """Sound readings, and only such current as the limits allow, leave nothing but latches."""
+    def use_soundly(self):
         for _ in range(40):
             for share in (0.0, 0.9):
                 amps = share * self.pack.estimator.estimate.discharge_limit_a
                 self.pack.hold(3, amps, sensors_c=(25, 25, 25), pack_v="true", dt_s=20)
+
+    def teardown(self):
+        """Sound readings, and only such current as the limits allow, leave nothing but latches."""
+        self.use_soundly()
+        if any(e.latches and REACTIONS[e.fault.reaction][1] == 0 for e in self.pack.estimator.faults.active()):
+            self.pack.estimator.faults.clear_latched()  # Some diagnoses need a load to be disproved.
+            self.use_soundly()
         assert [e.fault.name for e in self.pack.estimator.faults.active() if e.restricts and not e.latches] == []
         self.pack.estimator.faults.clear_latched()
         estimate = self.pack.hold(20, sensors_c=(25, 25, 25), pack_v="true")
