@@ -99,7 +99,9 @@ static int judge_drift(bms_pack *pack, const median_cell *middle)
                   DRIFT_V + PACK_DRIFT * shared->pack_v + GAIN_MISMATCH * fabs(shared->pack_v - usual->usual_pack_v);
     for (int cell = 0; cell < cells; cell++) {
         int held = suspected(pack, cell, BIT(BMS_VOLTAGE_DRIFT)) && (explains == WHOLE_PACK || !comparable);
-        int found = drifted && (held || (cell == explains && comparable));
+        /* What was taken as usual may itself have been the fault, and then this change is its end. */
+        int agrees = larger(fabs(shared->sum_error_v), fabs(baseline_of(pack, cell)->deviation_v)) < DRIFT_V;
+        int found = drifted && !agrees && (held || (cell == explains && comparable));
         set_symptom(pack, cell, BMS_VOLTAGE_DRIFT, found, sum_v);
         set_grave(pack, cell, BMS_VOLTAGE_DRIFT, found && fabs(sum_v) > GRAVE_DRIFT_V);
     }

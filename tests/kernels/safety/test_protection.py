@@ -201,3 +201,11 @@ def test_a_cell_that_was_refused_is_believed_once_it_is_like_the_others():
     pack = SmallPack()
     pack.hold(3, cells={0: 2.6, 1: 2.6})
     assert pack.hold(5).faults == ()
+
+
+def test_a_reading_that_was_off_from_the_start_has_not_drifted_when_it_is_mended():
+    pack = SmallPack()
+    pack.hold(200, cells={1: REST_V - 0.15}, pack_v="true", dt_s=20)
+    for reading_v in np.linspace(REST_V - 0.15, REST_V, 15):
+        pack.hold(1, cells={1: reading_v}, pack_v="true", dt_s=20)
+    assert "voltage_drift" not in pack.hold(400, pack_v="true", dt_s=20).faults
