@@ -1,4 +1,4 @@
-"""The public name of `error_bound`. See docs/side-reactions.md."""
+"""The public name of `error_bound`. See docs/methods/side-reactions.md."""
 
 from bms.estimation.error_bounds import Bound, error_bound
 

@@ -1,4 +1,4 @@
-"""The public name of `Accuracy`. See docs/side-reactions.md."""
+"""The public name of `Accuracy`. See docs/methods/side-reactions.md."""
 
 from bms.estimation.side_reactions import Accuracy
 

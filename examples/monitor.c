@@ -1,4 +1,4 @@
-/* The kernels without Python or a heap: readings in, estimates and faults out. docs/arm.md says how to build it. */
+/* The kernels without Python or a heap: readings in, estimates and faults out. See docs/methods/arm.md. */
 #include "pack_setup.h" /* from tools/write_setup.py */
 #include "port.h"
 

@@ -122,7 +122,7 @@ typedef struct {
     bms_window_row rows[BMS_WINDOW_ROWS];
 } bms_window;
 
-/* The pack's result. Every field is a column of `bms replay`; docs/outputs.md describes them. */
+/* The pack's result. Every field is a column of `bms replay`; docs/reference/outputs.md describes them. */
 typedef struct {
     double soc, soc_lo, soc_hi, soc_shown;
     double capacity_ah, soh, soh_lo, soh_hi, resistance_ohm;

@@ -1,1 +1,1 @@
-"""Strings in parallel as one battery: how they share the current, and what follows. See docs/parallel.md."""
+"""Strings in parallel as one battery: how they share the current, and what follows. See docs/reference/parallel.md."""

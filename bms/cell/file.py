@@ -1,4 +1,4 @@
-"""The cell file: its keys and their limits. docs/cell-file.md explains each key."""
+"""The cell file: its keys and their limits. docs/reference/cell-file.md explains each key."""
 
 import json
 import operator

@@ -1,1 +1,1 @@
-"""Optimal charging profiles. See docs/charging.md."""
+"""Optimal charging profiles. See docs/reference/charging.md."""

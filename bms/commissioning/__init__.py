@@ -1,1 +1,1 @@
-"""Writes a first pack file, and checks one against the pack. See docs/commissioning.md."""
+"""Writes a first pack file, and checks one against the pack. See docs/reference/commissioning.md."""

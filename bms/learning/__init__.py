@@ -1,1 +1,1 @@
-"""Learns the pack's own cell from its use. See docs/learning.md."""
+"""Learns the pack's own cell from its use. See docs/reference/learning.md."""

@@ -1,1 +1,1 @@
-"""The pack file. See docs/pack-file.md."""
+"""The pack file. See docs/reference/pack-file.md."""

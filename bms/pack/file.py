@@ -1,4 +1,4 @@
-"""The pack file: what the pack is, where its readings come from and where results go. See docs/pack-file.md."""
+"""The pack file: the pack, its sources of readings and its outputs. See docs/reference/pack-file.md."""
 
 import re
 from importlib.resources import files

@@ -1,4 +1,4 @@
-"""The pack file's `[[string]]` tables: what each takes over from the top level. See docs/parallel.md."""
+"""The pack file's `[[string]]` tables: what each takes over from the top level. See docs/reference/parallel.md."""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""The safety path: the table of faults, the protection levels and the limits. See docs/architecture.md."""
+"""The safety path: the table of faults, the protection levels and the limits. See docs/methods/architecture.md."""
 
 from bms.safety.limits import Limits
 from bms.safety.protection import Protection

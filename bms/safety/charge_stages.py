@@ -1,4 +1,4 @@
-"""The stages of a charge, and when each ends. See docs/limits.md."""
+"""The stages of a charge, and when each ends. See docs/reference/limits.md."""
 
 import math
 from typing import Annotated, Literal, NamedTuple, get_args

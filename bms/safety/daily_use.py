@@ -1,4 +1,4 @@
-"""What suits each chemistry in daily use, and how far a cell file may overrule it. See docs/limits.md."""
+"""What suits each chemistry in daily use, and how far a cell file may overrule it. See docs/reference/limits.md."""
 
 from typing import NamedTuple
 

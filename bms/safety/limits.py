@@ -1,4 +1,4 @@
-"""A pack's operating limits. Whatever is not given follows from the cell. See docs/limits.md."""
+"""A pack's operating limits. Whatever is not given follows from the cell. See docs/reference/limits.md."""
 
 from itertools import pairwise
 from typing import Annotated, Literal, Self

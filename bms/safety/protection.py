@@ -1,4 +1,4 @@
-"""The levels at which protection warns and trips. See docs/faults.md."""
+"""The levels at which protection warns and trips. See docs/reference/faults.md."""
 
 from typing import Annotated, Literal
 

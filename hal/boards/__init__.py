@@ -1,4 +1,4 @@
-"""The devices that a serial source can read, by their `protocol` in a pack file. See docs/boards.md."""
+"""The devices that a serial source can read, by their `protocol` in a pack file. See docs/reference/boards.md."""
 
 import importlib
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""The serial line protocol, as in `$I=-12.5;V1=3.301,3.302;T1=24.5*5A3C`. docs/serial-protocol.md defines it."""
+"""The serial line protocol, as in `$I=-12.5;V1=3.301,3.302;T1=24.5*5A3C`. See docs/reference/serial-protocol.md."""
 
 import binascii
 import math

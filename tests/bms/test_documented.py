@@ -18,7 +18,7 @@ def names_in(text):
 
 
 def section(title):
-    return (DOCS / "outputs.md").read_text().split(f"\n## {title}\n")[1].split("\n## ")[0]
+    return (DOCS / "reference" / "outputs.md").read_text().split(f"\n## {title}\n")[1].split("\n## ")[0]
 
 
 def test_every_column_has_a_row_and_every_row_a_column():
@@ -36,7 +36,7 @@ def test_the_python_api_is_documented_and_its_example_runs(capsys):
 
 
 def test_every_can_signal_is_documented():
-    page = (DOCS / "can-frames.md").read_text()
+    page = (DOCS / "reference" / "can-frames.md").read_text()
     for message in frames.MESSAGES:
         [line] = re.findall(rf"^\| 0x{DEFAULT_BASE_ID + message.id_offset:X} \|.*", page, re.MULTILINE)
         assert {message.name, *(signal.name for signal in message.signals)} <= names_in(line)

@@ -12,7 +12,7 @@ from wires import ScriptedClock, Wire, wait_for
 
 from hal.boards.serial_link import SerialLink
 
-GUIDE = "".join(blocks(ROOT / "docs" / "home-battery.md", "")).replace("\\\n", "")
+GUIDE = "".join(blocks(ROOT / "docs" / "guides" / "home-battery.md", "")).replace("\\\n", "")
 SERVICE = re.search(r"ExecStart=\S*/(bms .*) \$BMS_FLAGS", (ROOT / "deploy" / "bms.service").read_text())[1]
 
 

@@ -66,7 +66,7 @@ def test_every_example_file_loads(path):
 
 
 def test_the_example_board_reads_its_own_emulator():
-    exec(blocks(ROOT / "docs" / "extending.md", "python")[0], module := {})
+    exec(blocks(ROOT / "docs" / "reference" / "extending.md", "python")[0], module := {})
     board, readings = module["BOARD"], {CURRENT: [-42.5], PACK: [13.2]}
     frame = board.reply(board.polls[0].request, readings)
     assert latest(board.parser(Status("meter"), board.positive).feed(b"\xaa" + frame, 0.0)) == readings

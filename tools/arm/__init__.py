@@ -1,1 +1,1 @@
-"""The kernels on ARM. See docs/arm.md."""
+"""The kernels on ARM. See docs/methods/arm.md."""

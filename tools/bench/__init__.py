@@ -1,1 +1,1 @@
-"""Speed and memory. See docs/speed.md."""
+"""Speed and memory. See docs/methods/speed.md."""

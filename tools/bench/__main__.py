@@ -1,4 +1,4 @@
-"""Our speed and memory beside filterpy's and PyBaMM's, and beside the targets. See docs/speed.md.
+"""Our speed and memory beside filterpy's and PyBaMM's, and beside the targets. See docs/methods/speed.md.
 
 python -m tools.bench [PART ...]
 """

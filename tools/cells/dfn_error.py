@@ -1,4 +1,4 @@
-"""Our DFN against PyBaMM's with a fine mesh, isothermal at 25 °C: python -m tools.cells.dfn_error. See docs/dfn.md."""
+"""Our DFN against PyBaMM's with a fine mesh, isothermal at 25 °C: python -m tools.cells.dfn_error."""
 
 import numpy as np
 from msgspec.structs import replace

@@ -1,1 +1,1 @@
-"""The five papers, redone with the product's own code. `make reproduce` runs them; see docs/reproductions.md."""
+"""The five papers, redone with the product. `make reproduce` runs them. See docs/methods/reproductions.md."""

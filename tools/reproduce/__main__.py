@@ -8,7 +8,7 @@ from pathlib import Path
 
 PAPERS = ("lopetegi", "zhou", "varia", "rahman", "perez")
 ROOT = Path(__file__).resolve().parents[2]
-PLOTS, PAGE = ROOT / "build" / "reproduce", ROOT / "docs" / "reproductions.md"
+PLOTS, PAGE = ROOT / "build" / "reproduce", ROOT / "docs" / "methods" / "reproductions.md"
 
 
 def reproduce(paper: str) -> str:
@@ -21,7 +21,7 @@ def reproduce(paper: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)} (default: all)")
-    parser.add_argument("--docs", action="store_true", help="also replace the tables in docs/reproductions.md")
+    parser.add_argument("--docs", action="store_true", help="also replace the tables in docs/methods/reproductions.md")
     args = parser.parse_args()
     if unknown := set(args.papers) - set(PAPERS):
         parser.error(f"no such paper: {', '.join(sorted(unknown))}")

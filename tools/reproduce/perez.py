@@ -84,7 +84,8 @@ def reproduce() -> Reproduction:
         "4.4 V. They see only current, voltage and temperature; his see the cell's inside.",
         f"{us06_source}. It starts at 60 %, and is scaled so that braking peaks at 2C and driving is cut at 3C. "
         f"{udds_source}.",
-        "Chapters 3 to 5 use [`a123-26650`](charging.md#the-a123-26650-cell). Its contact resistance is fitted to his "
+        "Chapters 3 to 5 use [`a123-26650`](../reference/charging.md#the-a123-26650-cell). "
+        "Its contact resistance is fitted to his "
         "CC-CV times under 3.6 V, so the row marked *fitted* is no test of the time, and the other times lean on it.",
         "Chapter 3's pulses are a minute each of 2C, rest, -1C and rest, for 32 minutes. The noise is 0.002 on the "
         "anode's surface stoichiometry, in place of 2 mV on the voltage.",

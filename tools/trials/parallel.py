@@ -1,4 +1,4 @@
-"""Three unequal strings in closed loop for a week, and the cost of the largest bank. See docs/parallel.md."""
+"""Three unequal strings in closed loop for a week, and the cost of the largest bank. See docs/reference/parallel.md."""
 
 import argparse
 import collections

@@ -1,1 +1,1 @@
-"""Our own CAN frames. See docs/can-frames.md."""
+"""Our own CAN frames. See docs/reference/can-frames.md."""

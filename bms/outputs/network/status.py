@@ -1,4 +1,4 @@
-"""The status document. See docs/web.md. What is not known is null."""
+"""The status document. See docs/reference/web.md. What is not known is null."""
 
 import dataclasses
 import math

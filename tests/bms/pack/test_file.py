@@ -26,7 +26,7 @@ def test_every_example_loads(name):
 
 
 def test_the_documented_pack_loads(tmp_path):
-    page = (Path(__file__).parents[3] / "docs" / "pack-file.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "reference" / "pack-file.md").read_text()
     (tmp_path / "pack.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert load_pack(tmp_path / "pack.toml").quantities == set(Quantity)
 

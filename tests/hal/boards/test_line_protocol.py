@@ -10,7 +10,7 @@ import pytest
 from hal.boards.line_protocol import MAX_BODY_BYTES, Parser, encode
 from hal.interface import Quantity, Sample, Status
 
-PAGE = Path(__file__).parents[3] / "docs" / "serial-protocol.md"
+PAGE = Path(__file__).parents[3] / "docs" / "reference" / "serial-protocol.md"
 
 
 def line(body):

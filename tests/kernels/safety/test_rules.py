@@ -1,4 +1,4 @@
-"""The first three rules of docs/faults.md, over random readings, faults and restarts."""
+"""The first three rules of docs/reference/faults.md, over random readings, faults and restarts."""
 
 import numpy as np
 import pytest
