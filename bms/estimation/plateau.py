@@ -1,4 +1,4 @@
-"""The tuning of the estimator for flat open-circuit curves. docs/methods/methods.md has the method."""
+"""The tuning of the estimator for flat open-circuit curves. docs/methods/estimation.md has the method."""
 
 from typing import Any
 

@@ -187,7 +187,7 @@ def reproduce() -> Reproduction:
     ]
     differences = [
         "The first figures in a row are `interconnected-spkf`'s. It runs on the SPMe, its electrodes share one "
-        "covariance, and its regression is not fed back ([methods](methods.md)). The default is not in the paper.",
+        "covariance, and its regression is not fed back ([method](estimation.md)). The default is not in the paper.",
         "`interconnected-spkf` is slow on the cathode, and the DFN is not the cause: with its own model as the plant, "
         f"LAMp after {SHOWN_CYCLES[1]} cycles is {100 * own_plant['lam_p'][-1]:.1f} %.",
         "A harder drive makes each swing shallower. With steps of up to 6 A, LAMp after "

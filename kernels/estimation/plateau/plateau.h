@@ -1,6 +1,6 @@
 /* The SOC of a pack whose open-circuit curve is flat, such as LFP. It counts charge for the median cell, corrects the
  * count at the knees, and believes the voltage elsewhere only as far as a curve that is lastingly wrong allows.
- * docs/methods/methods.md has the reasoning. */
+ * docs/methods/estimation.md has the reasoning. */
 #ifndef BMS_PLATEAU_H
 #define BMS_PLATEAU_H
 
