@@ -14,6 +14,7 @@ class Finding(NamedTuple):
 
 class Reproduction(NamedTuple):
     title: str
+    introduction: str  # what is tested, and how to read the table
     findings: Sequence[Finding]
     substitutes: Sequence[str]  # for what the paper does not print
     differences: Sequence[str]  # and their causes
@@ -21,8 +22,8 @@ class Reproduction(NamedTuple):
 
     def markdown(self) -> str:
         rows = [("case", "paper", "ours"), ("---",) * 3, *self.findings]
-        parts = [f"## {self.title}", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
-        for heading, items in (("Substitutes", self.substitutes), ("Where ours differs", self.differences)):
+        parts = [f"## {self.title}", self.introduction, "\n".join(f"| {' | '.join(row)} |" for row in rows)]
+        for heading, items in (("Our set-up", self.substitutes), ("Where ours differs", self.differences)):
             if items:
                 parts += [f"**{heading}**", "\n".join(f"- {item}" for item in items)]
         return "\n\n".join(parts) + "\n"

@@ -26,6 +26,11 @@ SHOWN_CYCLES = (1, 10, CYCLES)
 HARD_DRIVE_A = np.repeat([6.0, 0.0, 4.0, -2.0], 20)
 
 Columns = dict[str, Floats]
+INTRODUCTION = (
+    "The estimator starts from a new cell's file and has to find a simulated cell's ageing. The first figures in "
+    "each row are from `--estimator interconnected-spkf`, and those in brackets from the default, which is not in "
+    "the paper."
+)
 
 
 class Log(NamedTuple):
@@ -186,8 +191,8 @@ def reproduce() -> Reproduction:
         "which is the easier test: that row does not show a better model.",
     ]
     differences = [
-        "The first figures in a row are `interconnected-spkf`'s. It runs on the SPMe, its electrodes share one "
-        "covariance, and its regression is not fed back ([method](estimation.md)). The default is not in the paper.",
+        "Our `interconnected-spkf` runs on the SPMe, its electrodes share one covariance, and its regression is "
+        "not fed back ([method](estimation.md)).",
         "`interconnected-spkf` is slow on the cathode, and the DFN is not the cause: with its own model as the plant, "
         f"LAMp after {SHOWN_CYCLES[1]} cycles is {100 * own_plant['lam_p'][-1]:.1f} %.",
         "A harder drive makes each swing shallower. With steps of up to 6 A, LAMp after "
@@ -197,4 +202,4 @@ def reproduce() -> Reproduction:
         "Our electrode-level ECM is the SPMe with linear kinetics, not a fit to the pulses.",
     ]
     title = "Lopetegi and others: electrode SOC and SOH"
-    return Reproduction(title, findings, substitutes, differences, draw(log, truth, results))
+    return Reproduction(title, INTRODUCTION, findings, substitutes, differences, draw(log, truth, results))

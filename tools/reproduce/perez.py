@@ -12,6 +12,10 @@ from tools.trials.interval_sweep import PULSES_C, SWEEP, Cycle, cycle, observe, 
 FACTORS, PRINTED_ORDER = "εqγδ", "γqεδ"  # the first as in `SWEEP`  # noqa: RUF001
 LFP = perez_charge.CELL
 LONG_RUN_PAIRS = 8
+INTRODUCTION = (
+    "These cases test the [governors and optimal charging](limits-and-charging.md), and the [interval "
+    "observer](interval-observer.md)."
+)
 
 
 def ranking(load: Cycle) -> dict[str, float]:
@@ -84,15 +88,16 @@ def reproduce() -> Reproduction:
         "4.4 V. They see only current, voltage and temperature; his see the cell's inside.",
         f"{us06_source}. It starts at 60 %, and is scaled so that braking peaks at 2C and driving is cut at 3C. "
         f"{udds_source}.",
-        "Chapters 3 to 5 use [`a123-26650`](../reference/charging.md#the-a123-26650-cell). "
+        "Chapters 3 to 5 use [`a123-26650`](cell-models.md#the-a123-26650-cell). "
         "Its contact resistance is fitted to his "
-        "CC-CV times under 3.6 V, so the row marked *fitted* is no test of the time, and the other times lean on it.",
+        "CC-CV times under 3.6 V, so the row marked *fitted* is no test of the time, and the others depend on it.",
         "Chapter 3's pulses are a minute each of 2C, rest, -1C and rest, for 32 minutes. The noise is 0.002 on the "
         "anode's surface stoichiometry, in place of 2 mV on the voltage.",
         "Chapter 4 prints no limits. Ours are those of `bms charge` on the concentrations, and chapter 5's 45 °C.",
     ]
     return Reproduction(
         "Perez 2016: governors, interval observers and optimal charging",
+        INTRODUCTION,
         [finding for findings, _ in parts for finding in findings],
         substitutes,
         [difference for _, differences in parts for difference in differences],

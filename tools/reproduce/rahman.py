@@ -23,6 +23,11 @@ IDENTIFIED = np.array([
     [3.6899e-15, 4.0995e-16, 1.0775e-15, 2.1611e-13],
     [1.9827e-14, 2.0986e-15, 2.4734e-15, 3.3064e-14],
 ])  # fmt: skip
+INTRODUCTION = (
+    "A simulated cell passes through several [conditions](estimation.md#cell-condition). A phase is right if the "
+    "true condition is the likeliest at its end. R is the voltage's variance in his filters, and fitness is the "
+    "integrated squared error of a particle-swarm fit."
+)
 
 
 class Course(NamedTuple):
@@ -83,7 +88,7 @@ def verdict(course: Course, probability: Floats) -> str:
         f"{labels[course.truth[end]]} as {labels[leader[end]]}" for end in ends if leader[end] != course.truth[end]
     ]
     return (
-        f"{len(ends) - len(misses)} of {len(ends)} stretches right by their ends, and "
+        f"{len(ends) - len(misses)} of {len(ends)} phases right, and "
         f"{100 * np.mean(leader == course.truth):.0f} % of the time{'; takes ' if misses else ''}{', '.join(misses)}"
     )
 
@@ -110,9 +115,9 @@ def reproduce() -> Reproduction:
     brief, urban, pulses = urban_course(50), urban_course(5000), pulse_course()
     cases = (
         ("UDDS, 5000 s", "5.5", "too poor at R = 1e-5 V²", urban),
-        ("UDDS, 5000 s, trusting the model", "5.5", "all 5 stretches at R = 1e-7 V²", trusting(urban)),
+        ("UDDS, 5000 s, trusting the model", "5.5", "all 5 phases at R = 1e-7 V²", trusting(urban)),
         ("HPPC", "8.5", "not exact at R = 1e-5 to 1e-7 V²", pulses),
-        ("HPPC, trusting the model", "8.5", "all 6 stretches at R = 1e-8 V²", trusting(pulses)),
+        ("HPPC, trusting the model", "8.5", "all 6 phases at R = 1e-8 V²", trusting(pulses)),
     )
     brief_verdict = verdict(brief, probabilities(trusting(brief)))
     findings = [Finding("UDDS in his 50 s, trusting the model (section 5.5)", cases[1][2], brief_verdict)]
@@ -142,6 +147,7 @@ def reproduce() -> Reproduction:
     more_findings, more_substitutes, more_differences = identification()
     return Reproduction(
         "Rahman 2015: conditions and their identification",
+        INTRODUCTION,
         findings + more_findings,
         substitutes + more_substitutes,
         differences + more_differences,

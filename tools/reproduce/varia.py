@@ -20,6 +20,10 @@ PEAK_A, DFN_PEAK_A = 160.0, 8.1
 LOSS = 0.11  # 14.17 to 12.58 Ah, section 5.1
 MODEL_ERROR_V = 0.0086  # section 2.2.2.1
 DRAWS = 20  # of each noise
+INTRODUCTION = (
+    "These cases test how errors affect the capacity that is found from one discharge. The first figures in each row "
+    "are from the bare algorithm, and those in brackets from `--estimator event-fit`."
+)
 
 
 def thesis_cell() -> Cell:
@@ -143,7 +147,7 @@ def explanations(cell: Cell, aged: Cell, event: Event) -> list[str]:
     gentle_ah = (by_product(discharge(cell, aged, PEAK_A / 4, rate_hz=rate_hz)) for rate_hz in (1, 10))
     refused = sum(math.isnan(by_product(one)) for one in VOLTAGE_NOISE.apply(event, VOLTAGE_NOISE.size))
     return [
-        "The first figures in a row are the event kernel's, fed as in chapter 3: every sample, a given SOC, a fixed "
+        "The bare algorithm is the C kernel, fed as in chapter 3: every sample, a given SOC, a fixed "
         "resistance and any depth. `event-fit` is the whole product. It takes the SOC from its filter, keeps a row for "
         "each 0.6 % of throughput, fits the resistance too, and refuses an event of less than 30 % of the capacity.",
         f"Depth matters little here because the model is the plant. With readings {1000 * MODEL_ERROR_V:g} mV low (the "
@@ -160,7 +164,7 @@ def explanations(cell: Cell, aged: Cell, event: Event) -> list[str]:
         f"{refused} of {DRAWS} draws, which it refused.",
         "`event-fit` reads low, and follows the sample rate, under this heavy load. At a quarter of the current it "
         "finds {:.2f} Ah at 1 Hz and {:.2f} Ah at 10 Hz.".format(*gentle_ah),
-        "The method assumes that wear leaves the curve over SOC as it was. The DFN rows show that it bears a richer "
+        "The method assumes that wear leaves the curve over SOC as it was. The DFN rows show that it suits a richer "
         "plant, but not a shift between the electrodes. The product's default fits that shift.",
     ]
 
@@ -190,7 +194,7 @@ def reproduce() -> Reproduction:
     event = discharge(cell, aged, PEAK_A)
     findings = [
         Finding(
-            f"Capacity with nothing upset, Ah; truly {aged.capacity_ah:.2f} (5.1)",
+            f"Capacity with no errors, Ah; truly {aged.capacity_ah:.2f} (5.1)",
             "always below the measured one",
             both(lambda fit: [fit(event)], ".2f"),
         ),
@@ -216,8 +220,8 @@ def reproduce() -> Reproduction:
         f"The drive is {urban_drive()[1]}, scaled to the thesis's peak of {PEAK_A:g} A, from 95 to 45 % SOC after half "
         f"an hour's rest. Nothing limits the voltage, which reaches {event.voltage_v.max():.2f} V in braking. The "
         f"DFN's peak is {DFN_PEAK_A:g} A.",
-        f"A noise's figure is the RMS of {DRAWS} draws. The resistance that is upset is the ohmic one. The thesis's "
+        f"A noise's figure is the RMS of {DRAWS} draws. Only the ohmic resistance is perturbed. The thesis's "
         "text gives a sign only for the starting SOC.",
     ]
     title = "Varia: capacity from each discharge"
-    return Reproduction(title, findings, substitutes, explanations(cell, aged, event), draw(event))
+    return Reproduction(title, INTRODUCTION, findings, substitutes, explanations(cell, aged, event), draw(event))

@@ -26,6 +26,10 @@ from tools.reproduce.zhou_side import (
 
 FILM_OHM = 0.15e-3 / 0.015 / (2.5 * LFP.rated_ah)  # B.3.1: 1.5 % of it moves the voltage by 0.1 to 0.2 mV
 Part = tuple[list[Finding], list[str]]
+INTRODUCTION = (
+    "These cases test the [side-reaction estimators](side-reactions.md) and the filter for cyclable lithium, first "
+    "under ideal conditions and then with noise and model errors."
+)
 
 
 def percent(share: float) -> str:
@@ -161,7 +165,7 @@ def two_step(axes: Axes) -> Part:
     difference = (
         "His chapter 4 leaves out the lithium that is lost, and the reaction then moves the voltage by 0.0001 mV. Ours "
         f"moves it by {1000 * signal_v:.2g} mV. Slowed to his, the slope at the wrong SOC leaves "
-        f"{percent(np.median(faint['tangent']))}. The product takes the slope at the corrected SOC, which mends this "
+        f"{percent(np.median(faint['tangent']))}. The product takes the slope at the corrected SOC, which fixes this "
         "failure, but not the one from model error."
     )
     return [finding], [difference]
@@ -196,6 +200,7 @@ def reproduce() -> Reproduction:
     ]
     return Reproduction(
         "Zhou: side reactions and cyclable lithium",
+        INTRODUCTION,
         [*(finding for findings, _ in parts for finding in findings), *lithium_findings],
         [*substitutes, *lithium_substitutes],
         [*(text for _, differences in parts for text in differences), *lithium_differences],
