@@ -40,7 +40,7 @@ _PLAUSIBLE_SIZES = {
 
 
 class Injection(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """See docs/reference/pack-file.md for what `size` means to each kind."""
+    """See docs/reference/virtual-pack.md for what `size` means to each kind."""
 
     kind: Kind
     at_s: Annotated[float, Meta(ge=0)]
