@@ -35,7 +35,7 @@ def board_clock(monkeypatch):
 @pytest.mark.parametrize(("brand", "alarms_id"), [("deye", 0x359), ("victron", 0x35A)])
 def test_the_guide_leads_to_a_running_service(tmp_path, monkeypatch, board_clock, brand, alarms_id):
     monkeypatch.chdir(tmp_path)
-    assert f"pack.toml {shlex.split(SERVICE)[2]}\n" in GUIDE
+    assert "deploy/install pack.toml\n" in GUIDE
     heard = []
 
     def told(can_id):
@@ -52,7 +52,7 @@ def test_the_guide_leads_to_a_running_service(tmp_path, monkeypatch, board_clock
         assert bms(*init) == 0
         with bms_process("plant", "pack.toml", "--serial", wire.ports[1]) as plant:
             assert "true SOC" in plant.stdout.readline()
-            assert bms(*check, clock=board_clock()) == 0
+            assert bms(*check, "--duration", 5, clock=board_clock()) == 0
             for run in runs:
                 heard.clear()
                 clock = board_clock(lambda time_s: time_s < 2 or wait_for(lambda: told(0x355)))
