@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the committed tree from a wheel and from a git URL, each into a new environment, and runs it elsewhere.
-# The README's commands run against the wheel.
+# The commands of the README and of the guide to logs run against the wheel.
 set -euo pipefail
 repository=$(cd "$(dirname "$0")/../.." && pwd)
 scratch=$(mktemp -d)
@@ -12,23 +12,18 @@ git clone -q "$repository" source
 "$repository/.venv/bin/python" -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
 rm -rf source
 
-# Runs the README's `sh` blocks as they stand, with these three in front of the real commands.
+# Runs the code blocks of the README and of the guide to logs as they stand, with these two in front of the real commands.
 run_readme() (
-    wheel=$1
     make() { grep -Eq "^make $1( |$)" "$repository/.ci/run"; } # CI runs these itself.
-    pip() { command pip install -q --disable-pip-version-check "$wheel${3#.}"; } # pip install -e '.[extra]'
     bms() { if [ "$1" = run ]; then command bms "$@" --duration 2; else command bms "$@"; fi; }
 
-    # Two hours of pulses from a simulated cell stand for the reader's logs.
-    for log in my-log:3 another-log:2; do
-        seq 0 10 7200 | awk -v amps="${log#*:}" 'BEGIN { print "time_s,current_a" } { print $1 "," ($1 % 600 < 400) * amps }' >load.csv
-        .venv/bin/bms simulate load.csv --cell lg-m50 --soc0 0.95 --out "${log%:*}.csv"
-    done
-    sed -n '/^```sh$/,/^```$/{/^```/!p}' "$repository/README.md" >readme.sh
-    grep -q '^bms ' readme.sh
-    trap 'echo "a command of the README failed: $BASH_COMMAND" >&2' ERR
+    sed -En '/^```(sh)?$/,/^```$/{/^```/!p}' "$repository"/{README.md,docs/guides/analysing-logs.md} >readme.sh
+    grep -q '^bms run ' readme.sh
+    grep -q '^bms fit ' readme.sh
+    trap 'echo "a command of the manual failed: $BASH_COMMAND" >&2' ERR
     set -E
     . ./readme.sh >/dev/null
+    pip install -q --disable-pip-version-check "$1[all]"
 )
 
 for origin in dist/*.whl "git+file://$repository"; do
