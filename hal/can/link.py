@@ -76,6 +76,8 @@ class CanLink(Link[can.BusABC, Frame]):
         self._arguments: dict = {"bitrate": DEFAULT_BITRATE, **(options or {})}
         if any(isinstance(one, SignalMap) and one.needs_fd for one in maps):
             self._arguments.setdefault("fd", True)
+        if interface == "slcan":  # Otherwise its driver wakes every millisecond to look at a quiet port.
+            self._arguments.setdefault("timeout", POLL_S)
         self._sent_kinds: set[Hashable] = set()
         self._arguments.update(interface=interface, channel=int(channel) if channel.isdecimal() else channel)
         self._start("check that the adapter is plugged in and up, and that this user may open it")

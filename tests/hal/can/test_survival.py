@@ -7,11 +7,13 @@ import queue
 import select
 import socket
 import threading
+import time
 import tty
 from types import SimpleNamespace
 
 import can
 import pytest
+import serial
 from can_packs import example_map
 from wires import SLCAN_OPTIONS, FakeClock, Wire, wait_for
 
@@ -20,7 +22,7 @@ from hal.can.link import CanLink, to_message
 from hal.can.signals import SignalMap, SignalSpec
 from hal.errors import InputError
 from hal.interface import Frame, Quantity, Sample
-from hal.link import waiting_for_devices
+from hal.link import POLL_S, waiting_for_devices
 
 # Any frame is a reading of its bytes.
 ECHO = SimpleNamespace(decode=lambda frame, time_s, status: [Sample(time_s, Quantity.CELLS_V, list(frame.data))])
@@ -167,6 +169,13 @@ def test_a_silent_slcan_adapter_has_its_controller_restarted(silence, slcan, cap
     written = bytearray()
     assert wait_for(lambda: written.extend(slcan.written()) or b"O\r" in written)
     assert "lost" not in caplog.text
+
+
+def test_a_quiet_slcan_adapter_is_waited_on_and_not_polled(slcan, monkeypatch):
+    read, reads_at_s = serial.Serial.read, []
+    monkeypatch.setattr(serial.Serial, "read", lambda *given: reads_at_s.append(time.monotonic()) or read(*given))
+    wait_for(lambda: len(reads_at_s) >= 4)
+    assert reads_at_s[3] - reads_at_s[0] > 2 * POLL_S
 
 
 def test_a_second_process_cannot_touch_an_slcan_adapter(slcan):
