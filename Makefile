@@ -32,9 +32,13 @@ test-programs: $(VENV)/built $(VENV)/dev
 test-socketcan: $(VENV)/built
 	tools/checks/socketcan.sh
 
-.PHONY: test-arm
-test-arm: $(VENV)/built
-	tools/checks/arm.sh
+.PHONY: wheels test-arm
+wheels: $(VENV)/built
+	tools/arm/install_tools.sh
+	$(BIN)/python -u -m tools.arm.wheels
+
+test-arm: wheels
+	tools/checks/arm.sh $(ARGS)
 
 lint: $(VENV)/built $(VENV)/dev
 	$(BIN)/ruff check .

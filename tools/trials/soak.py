@@ -48,16 +48,16 @@ class Inverter:
         self.frames = self.stops = self.recoveries = 0
         self.longest_pause_s = 0.0
         self._heard_s: float | None = None
-        self._allowed = False
+        self.allowed = False
 
     def hear(self, frames: list[bytes], now_s: float) -> None:
         if self._heard_s is not None:
             self.longest_pause_s = max(self.longest_pause_s, now_s - self._heard_s)
         for frame in (frame for frame in frames if frame.startswith(LIMITS_LINE)):
             allowed = any(bytes.fromhex(frame[len(LIMITS_LINE) :].decode())[2:6])  # either current limit
-            self.stops += self._allowed and not allowed
-            self.recoveries += bool(self.stops) and allowed and not self._allowed
-            self.frames, self._heard_s, self._allowed = self.frames + 1, now_s, allowed
+            self.stops += self.allowed and not allowed
+            self.recoveries += bool(self.stops) and allowed and not self.allowed
+            self.frames, self._heard_s, self.allowed = self.frames + 1, now_s, allowed
 
 
 def usage(process: subprocess.Popen[bytes]) -> tuple[float, int, int]:
