@@ -27,7 +27,7 @@ from bms.outputs.can.publisher import Publisher
 from bms.outputs.inverters.setup import make_sender
 from bms.outputs.results import BANK_COLUMNS, RowWriter, out_columns
 from bms.outputs.view import Printer, View
-from bms.pack.file import DEFAULT_PACK
+from bms.pack.file import DEFAULT_PACK, Pack
 from bms.pack.inverter_settings import DIALECTS, SERIAL_DIALECT
 from bms.plant.closed_loop import LimitFeed
 from bms.process.clock_watch import ClockWatch
@@ -66,10 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_service_arguments(parser)
 
 
-def run(args: argparse.Namespace) -> int:
-    rotates = bool(args.record) and os.path.isdir(args.record)
-    if (args.record_budget or args.record_keep) and not rotates:
-        raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
+def load_pack_with_flags(args: argparse.Namespace) -> Pack:
     pack = load_networked_pack(args)
     for part in (pack, *pack.strings):
         part.learning &= not args.no_learning
@@ -79,6 +76,15 @@ def run(args: argparse.Namespace) -> int:
     output.inverter_settings.port = args.inverter_port or output.inverter_settings.port
     if args.inverter_port and not output.inverter:
         raise InputError(f"--inverter-port: no inverter is named; add --inverter {SERIAL_DIALECT}")
+    return pack
+
+
+def run(args: argparse.Namespace) -> int:
+    rotates = bool(args.record) and os.path.isdir(args.record)
+    if (args.record_budget or args.record_keep) and not rotates:
+        raise InputError("--record-budget and --record-keep are for a folder; give --record one that exists")
+    pack = load_pack_with_flags(args)
+    output = pack.output
     refuse_overwrite(args.out, [args.record, *(StateStore(args.state).files() if args.state else ()), *pack.files()])
     specs = [with_estimator_flags(part.estimator_spec(), args) for part in pack.strings or [pack]]
     viewed = not args.quiet and args.out != "-"

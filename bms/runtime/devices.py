@@ -15,7 +15,7 @@ from bms.plant.build import make_virtual_pack
 from hal.boards.capture import Wiretap
 from hal.boards.serial_link import SerialLink
 from hal.can.dbc import Dbc
-from hal.can.link import CanLink
+from hal.can.link import CanLink, split_bus
 from hal.can.nissan_leaf import LeafMap
 from hal.can.signals import Decoder, SignalMap
 from hal.errors import InputError
@@ -68,32 +68,25 @@ def open_devices(
     `taps` also get every frame of the bus that they are named for, and `wiretaps` every byte of their port.
     `opened` has the sources that a bank's strings share, by the `id` of their tables.
     """
-    if not (pack.sources or pack.strings):
-        raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
+    _check_has_sources(pack)
 
     def keep(device: Opened) -> Opened:
         stack.callback(device.close)
         return device
 
     maps: dict[str, list[SignalMap]] = defaultdict(list)
-    settings: dict[str, list[BusSettings]] = defaultdict(list)
     sources: list[Source] = []
     followers: list[Follower] = []
     for source in pack.sources:
         if isinstance(source, CanSource) and source.bus:
             maps[source.bus].append(signal_map(pack, source))
-            settings[source.bus].append(source)
         else:
             device = (opened or {}).get(id(source)) or keep(_open_source(pack, source, clock, wiretaps or {}))
             sources.append(_Selection(device, pack.taken_from(source)))
             if isinstance(device, VirtualPack) and device.follower:
                 followers.append(device.follower)
-    if output := pack.output.frames_bus:
-        settings[output].append(pack.output)
     check_output(pack, maps)
-    if inverter := pack.output.inverter_bus:
-        own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
-        settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
+    output, inverter, settings = pack.output.frames_bus, pack.output.inverter_bus, bus_users(pack)
     decoders = {bus: [*maps[bus], *([taps[bus]] if taps and bus in taps else [])] for bus in maps}
     links = {
         bus: keep(CanLink(bus, clock, decoders.get(bus, ()), bus_options(pack, settings[bus]))) for bus in settings
@@ -107,6 +100,35 @@ def open_devices(
         to_inverter = Rs485Port(pack.output.inverter_settings, clock)
         stack.callback(to_inverter.close)
     return Devices([*sources, *(links[bus] for bus in maps)], links.get(output or ""), followers, to_inverter)
+
+
+def check_devices(pack: Pack, clock: Clock) -> None:
+    """Checks the buses, DBCs and logs as `open_devices` does, but opens no hardware, which a service may be using."""
+    _check_has_sources(pack)
+    maps: dict[str, list[SignalMap]] = defaultdict(list)
+    for source in pack.sources:
+        if isinstance(source, CanSource) and source.bus:
+            maps[source.bus].append(signal_map(pack, source))
+        elif isinstance(source, CanSource | TableSource):
+            _open_source(pack, source, clock, {}).close()
+    check_output(pack, maps)
+    for bus, users in bus_users(pack).items():
+        split_bus(bus)
+        bus_options(pack, users)
+
+
+def bus_users(pack: Pack) -> dict[str, list[BusSettings]]:
+    """The settings of every source and output, by its bus."""
+    settings: dict[str, list[BusSettings]] = defaultdict(list)
+    for source in pack.sources:
+        if isinstance(source, CanSource) and source.bus:
+            settings[source.bus].append(source)
+    if output := pack.output.frames_bus:
+        settings[output].append(pack.output)
+    if inverter := pack.output.inverter_bus:
+        own = BusSettings(bitrate=pack.output.inverter_settings.bitrate, options=pack.output.options)
+        settings[inverter] += [own, pack.output] if inverter == pack.output.can else [own]
+    return settings
 
 
 def check_output(pack: Pack, maps: Mapping[str, list[SignalMap]]) -> None:
@@ -141,6 +163,11 @@ def bus_options(pack: Pack, users: list[BusSettings]) -> dict[str, object]:
 def make_assembler(pack: Pack, origin_s: float = 0.0) -> Assembler:
     cell_count = pack.series if Quantity.CELLS_V in pack.quantities else 0
     return Assembler(cell_count, pack.current_timeout_s, pack.voltage_timeout_s, origin_s)
+
+
+def _check_has_sources(pack: Pack) -> None:
+    if not (pack.sources or pack.strings):
+        raise InputError(f'{pack.path}: source: missing; add a [[source]], such as one with type = "virtual"')
 
 
 def _open_source(pack: Pack, source: AnySource, clock: Clock, wiretaps: Mapping[str, Wiretap]) -> Source:

@@ -49,6 +49,17 @@ def to_message(frame: Frame) -> can.Message:
     return can.Message(0.0, can_id, extended, False, False, None, None, data, len(data) > 8)
 
 
+def split_bus(bus: str) -> tuple[str, str]:
+    """Its interface and its channel."""
+    interface, _, channel = bus.partition(":")
+    if interface not in can.VALID_INTERFACES or not channel:
+        raise InputError(
+            f"{bus}: not a CAN bus; write INTERFACE:CHANNEL, such as socketcan:can0 or slcan:/dev/ttyACM0. "
+            f"The interfaces are {', '.join(sorted(can.VALID_INTERFACES))}"
+        )
+    return interface, channel
+
+
 class CanLink(Link[can.BusABC, Frame]):
     """`bus` is INTERFACE:CHANNEL. It transmits only what is given to `send`."""
 
@@ -62,12 +73,7 @@ class CanLink(Link[can.BusABC, Frame]):
         options: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(bus, clock)
-        interface, _, channel = bus.partition(":")
-        if interface not in can.VALID_INTERFACES or not channel:
-            raise InputError(
-                f"{bus}: not a CAN bus; write INTERFACE:CHANNEL, such as socketcan:can0 or slcan:/dev/ttyACM0. "
-                f"The interfaces are {', '.join(sorted(can.VALID_INTERFACES))}"
-            )
+        interface, channel = split_bus(bus)
         self._maps, self._receiver = maps, Receiver(maps, self.status)
         self._port = channel.partition("@")[0] if interface == "slcan" else ""
         self._held = contextlib.ExitStack()

@@ -57,7 +57,7 @@ LOADERS = {
     "dbc": Dbc,
     "deploy": load_unit,
 }
-EXAMPLES = [*ROOT.glob("config/[!_]*/*"), *ROOT.glob("deploy/*")]
+EXAMPLES = [*ROOT.glob("config/[!_]*/*"), *ROOT.glob("deploy/*.*")]
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES), ids=lambda path: path.name)

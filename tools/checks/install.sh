@@ -34,7 +34,7 @@ for origin in dist/*.whl "git+file://$repository"; do
     grep -Eq 'running .* SOC [0-9].* frames sent [1-9]' run.log
     .venv/bin/bms plant --can virtual:check --duration 0 >/dev/null
     .venv/bin/python -c 'import bms._kernels, hal._native'
-    diff -r "$repository/deploy" .venv/share/bms
+    diff -r -x 'install*' "$repository/deploy" .venv/share/bms
     if [[ $origin == *.whl ]]; then run_readme "$origin"; fi
     echo "ok: $origin"
 done

@@ -188,7 +188,7 @@ def _listen(address: Address) -> socket.socket:
         mends: dict[int | None, str] = {
             errno.EADDRINUSE: "stop what uses that port, or give --web another",
             errno.EACCES: "give a port above 1023",
-            errno.EAFNOSUPPORT: "under systemd, install network.conf as docs/reference/web.md says",
+            errno.EAFNOSUPPORT: "under systemd, run `sudo deploy/install` again, which allows the network",
         }
         cause = str(error.strerror).partition(" (while")[0]
         mend = mends.get(error.errno, "give an address of this machine")

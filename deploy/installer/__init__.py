@@ -1,0 +1,1 @@
+"""What `deploy/install` does. It uses only the standard library, since it runs before anything is installed."""
