@@ -10,6 +10,7 @@ HAL_FOLDER = FOLDER / "hal"
 # In order of dependence.
 HEADERS = [
     "model/model.h",
+    "model/sensitivity.h",
     "tick.h",
     "estimation/soc/spkf.h",
     "estimation/plateau/plateau.h",

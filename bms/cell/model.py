@@ -49,9 +49,9 @@ def scale_amounts(model: Structs, cells: Structs, lithium: ArrayLike, negative: 
         lib.bms_balance_solve(model.c, ffi.addressof(cell.balance))
 
 
-def likely_branch(soc: float) -> float:
+def likely_branch(soc: float | Floats) -> Floats:
     """Of the hysteresis, -1..1, with nothing else known: a full cell was charged, and an empty one discharged."""
-    return min(max(2 * soc - 1, -1), 1) ** 9
+    return np.clip(2 * soc - 1, -1, 1) ** 9
 
 
 def held_temperatures_c(temperature_c: Floats, before_c: float | None) -> Floats:

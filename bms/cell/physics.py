@@ -107,7 +107,8 @@ def with_heat_capacity(thermal: Thermal, j_per_k: float) -> Thermal:
 
 def falling(potential_v: Floats) -> Floats:
     """The curve with its rises flattened: an electrode's potential can only fall as it fills."""
-    return 0.5 * (np.minimum.accumulate(potential_v) + np.maximum.accumulate(potential_v[::-1])[::-1])
+    from_full_v = np.maximum.accumulate(potential_v[..., ::-1], axis=-1)[..., ::-1]
+    return 0.5 * (np.minimum.accumulate(potential_v, axis=-1) + from_full_v)
 
 
 def thin_curve(x: Floats, y: Floats, tolerance: float = 5e-5) -> tuple[tuple[float, ...], tuple[float, ...]]:

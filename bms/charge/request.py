@@ -61,7 +61,7 @@ class Request:
     @property
     def branch(self) -> float:
         """Of the hysteresis at the start, as `bms simulate` takes it."""
-        return likely_branch(self.from_soc)
+        return float(likely_branch(self.from_soc))
 
     def slacks(self, inside: Inside) -> tuple[Any, ...]:
         """The room left under each of `CONSTRAINTS` but the current, scaled alike. Negative is a violation."""

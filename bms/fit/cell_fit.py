@@ -22,10 +22,12 @@ from bms.native import Floats
 
 LEARNT = 0.5  # of one unknown's prior variance, beyond what the groups before it explain
 LEAST_OFFSET_C = 0.001
+LEAST_DRIFT = 0.015  # of the capacity, that an offset adds up to; one cell's tests differ by less than that anyway
 NEARLY_FULL = 0.96
 RELAXED_V = 0.04  # how far below the limit a full cell may rest
 TAIL_C = 0.06
 RESIZES = np.array([-2.0, -1.0, -0.4, 0.0, 0.5])  # in prior errors
+DIFFUSION_STARTS = (0.0, -1.0, 1.0)  # likewise
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,9 @@ class Fit:
 class Plan:
     """How much work a fit may take, and what it must leave alone."""
 
-    jacobians: tuple[int, int, int] = (6, 8, 48)  # between one weighing of the readings and the next
-    rough_jacobians: int = 20
-    balance_jacobians: int = 4
+    steps: tuple[int, int, int] = (12, 10, 80)  # between one weighing of the readings and the next
+    rough_steps: int = 30
+    balance_steps: int = 12
     judged_rows: int = JUDGED_ROWS
     held: tuple[str, ...] = ()  # unknowns that keep the template's values
     held_ends: bool = False  # and so do the two ends of the curve
@@ -67,11 +69,7 @@ def fit_cell(
         if unknown.CURVE in identified and "negative.capacity" not in plan.held:
             values = _best_balance(problem, values, plan)
         values[np.setdiff1d(np.arange(problem.size), free)] = 0.0
-        for stage, jacobians in enumerate(plan.jacobians):
-            problem.reweigh(values)
-            values = descend(problem, values, free, jacobians)
-            if stage == 1:
-                free = _without_small_offsets(problem, values, free)
+        values = _best_diffusion(problem, values, free, plan)
 
     cell, traces = problem.cell(values), _traces(problem, values)
     own = np.array([problem.own_values(values, index) for index in range(len(segments))])
@@ -89,13 +87,13 @@ def follow(cell: Cell, segments: list[Segment], plan: Plan) -> list[Trace]:
     """The cell's best run through the segments. Only its size and each segment's own unknowns are fitted."""
     problem = Problem(Parameters(cell), segments, None, plan.judged_rows)
     free = [*_free(problem, plan, "size"), *range(problem.parameters.size, problem.size)]
-    return _traces(problem, descend(problem, _rough_fit(problem, plan, "size"), free, plan.rough_jacobians))
+    return _traces(problem, descend(problem, _rough_fit(problem, plan, "size"), free, plan.rough_steps))
 
 
 def _traces(problem: Problem, values: Floats) -> list[Trace]:
     cell, traces = problem.cell(values), []
     for index, segment in enumerate(problem.segments):
-        voltage_v, soc = problem.simulate(cell, values, index)
+        voltage_v, soc = problem.simulate(cell.model, values, index)
         traces.append(Trace(segment, voltage_v, soc, cell.ocv_v(soc) - voltage_v))
     return traces
 
@@ -112,19 +110,19 @@ def _rough_fit(problem: Problem, plan: Plan, *names: str) -> Floats:
     for resize in [0.0] if "size" in plan.held else RESIZES:
         values = np.zeros(problem.size)
         values[size] = resize
-        cell = problem.cell(values)
+        model = problem.model(values)
         for index, (segment, start) in enumerate(zip(problem.segments, starts, strict=True)):
-            moved = segment.charge_ah / cell.capacity_ah
+            moved = segment.charge_ah / model.c[0].fresh.capacity_ah
             highest = min(1.0 + moved.min(), 1.0)
             candidates = (np.linspace(min(moved.max(), highest), highest, 16) - 0.6) / OWN_ERRORS[START_SOC]
             costs = []
             for values[start] in candidates:
-                costs.append(np.sum(problem.segment_residuals(cell, values, index) ** 2))
+                costs.append(np.sum(problem.segment_residuals(model, values, index) ** 2))
             values[start] = candidates[np.argmin(costs)]
         trials.append(values)
     values = min(trials, key=problem.cost)
     problem.reweigh(values)
-    return descend(problem, values, [*_free(problem, plan, *names), *starts], plan.rough_jacobians)
+    return descend(problem, values, [*_free(problem, plan, *names), *starts], plan.rough_steps)
 
 
 def _best_balance(problem: Problem, values: Floats, plan: Plan) -> Floats:
@@ -135,22 +133,48 @@ def _best_balance(problem: Problem, values: Floats, plan: Plan) -> Floats:
     for start in (-1.5, -0.5, 0.5, 1.5):
         trial = values.copy()
         trial[anode] = start
-        trials.append(descend(problem, trial, [*free, *_starts(problem)], plan.balance_jacobians))
+        trials.append(descend(problem, trial, [*free, *_starts(problem)], plan.balance_steps))
     return min(trials, key=problem.cost)
+
+
+def _best_diffusion(problem: Problem, values: Floats, free: list[int], plan: Plan) -> Floats:
+    """In short logs the cathode's diffusion can stand in for the anode's or for a lag, so it gets several starts."""
+    (cathode,) = problem.parameters.indices("positive.diffusion")
+    short = sum(map(len, problem.segments)) <= plan.judged_rows
+    if plan.in_service or not short or cathode not in free:
+        return _refine(problem, values, free, plan)[0]
+    trials = [
+        _refine(problem, values + start * np.eye(problem.size)[cathode], free, plan) for start in DIFFUSION_STARTS
+    ]
+    # Each has its own weights, so their costs cannot be compared yet.
+    problem.reweigh(trials[0][0])
+    return min((descend(problem, *trial, plan.steps[-1]) for trial in trials), key=problem.cost)
+
+
+def _refine(problem: Problem, values: Floats, free: list[int], plan: Plan) -> tuple[Floats, list[int]]:
+    """Also returns the unknowns that are still free."""
+    for stage, steps in enumerate(plan.steps):
+        problem.reweigh(values)
+        values = descend(problem, values, free, steps)
+        if stage == 1:
+            free = _without_small_offsets(problem, values, free)
+    return values, free
 
 
 def _without_small_offsets(problem: Problem, values: Floats, free: list[int]) -> list[int]:
     """Sets to zero, for good, each offset that is too small to be told from the model's own error."""
-    offsets = [problem.own_index(index, OFFSET) for index in range(len(problem.segments))]
-    small = [index for index in offsets if abs(values[index]) * OWN_ERRORS[OFFSET] < LEAST_OFFSET_C]
+    small = []
+    for index, segment in enumerate(problem.segments):
+        offset_c = abs(problem.own_values(values, index)[OFFSET])
+        if offset_c < LEAST_OFFSET_C or offset_c * segment.dt_s.sum() / 3600 < LEAST_DRIFT:
+            small.append(problem.own_index(index, OFFSET))
     values[small] = 0.0
     return [index for index in free if index not in small]
 
 
 def _identifiable(problem: Problem, values: Floats, plan: Plan) -> set[str]:
     """The groups that the logs have something to say about, each beyond those before it."""
-    jacobian = problem.jacobian(values, range(problem.size))
-    information = jacobian.T @ jacobian
+    information = problem.jacobian(values, range(problem.size)).information
     known, identified = list(range(problem.parameters.size, problem.size)), set()
     confounded = _confounded(problem.segments, problem.parameters.template.rated_ah)
     for group in unknown.TESTS:
@@ -190,7 +214,7 @@ def _search_globally(problem: Problem, values: Floats, identified: set[str], sea
         for item in problem.parameters.unknowns.values()
         if item.group in identified - {unknown.CAPACITY, unknown.CURVE} and item.basis.size == 1
     ]
-    values = descend(problem, values, [*problem.parameters.indices(unknown.CURVE), *_starts(problem)], 6)
+    values = descend(problem, values, [*problem.parameters.indices(unknown.CURVE), *_starts(problem)], 12)
 
     def cost(part: Floats) -> float:
         trial = values.copy()

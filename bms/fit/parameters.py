@@ -1,16 +1,20 @@
 """The unknowns of a cell, as deviations from a template whose prior is a standard normal distribution."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from bms.cell.file import THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
+from bms.cell.file import SOC_GRID, THETA_GRID, Cell, Electrode, Hysteresis, Lag, Ohmic
 from bms.cell.physics import falling
+from bms.constants import GAS_J_PER_MOL_K
 from bms.fit.numerics import natural_spline
-from bms.native import Floats
+from bms.native import Floats, Structs, ffi, lib
 
 SOC_KNOTS = np.array([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.9, 1.0])
+_KNOTS_ON_GRID = np.rint(SOC_KNOTS * (len(SOC_GRID) - 1)).astype(int)  # Every knot is a point of the grid.
+_KNOTS_TO_GRID = np.array([np.interp(SOC_GRID, SOC_KNOTS, unit) for unit in np.eye(len(SOC_KNOTS))])
 CURVE_KNOTS = 24
 MOST_J_PER_MOL = 150e3
 ELECTRODES = ("negative", "positive")
@@ -78,7 +82,6 @@ class Parameters:
         self._add("hysteresis.loops", HYSTERESIS, np.diag([0.8, 0.6, 0.15]))
         self._add("hysteresis.activation", TEMPERATURE, 15e3)
         self._add("entropy", TEMPERATURE, np.linalg.cholesky(_smooth_prior(SOC_KNOTS, 0.2, 0.3)).astype(float) * 1.5e-4)
-        self._potentials_v = {name: getattr(template, name).potential_v(THETA_GRID) for name in ELECTRODES}
 
     def _add(self, name: str, group: str, basis: float | Floats) -> None:
         basis = np.atleast_2d(basis)
@@ -90,72 +93,99 @@ class Parameters:
         chosen = [unknown for name, unknown in self.unknowns.items() if name in names or unknown.group in names]
         return [index for unknown in chosen for index in range(unknown.place.start, unknown.place.stop)]
 
+    def models(self, values: Floats) -> Structs:
+        """What the kernels take, for each row of `values`."""
+        deviation = {name: values[:, unknown.place] @ unknown.basis.T for name, unknown in self.unknowns.items()}
+        models, base = Structs("bms_model", len(values)), self.template.model.array[0]
+        made = models.array
+        made.view(np.uint8).reshape(len(values), -1)[:] = self.template.model.array.view(np.uint8)
+
+        def factor(*names: str) -> Floats:
+            return np.exp(sum(deviation[name][:, 0] for name in names))
+
+        def activation_k(name: str, base_k: float) -> Floats:
+            added_k = (deviation[name] + deviation["coldness"])[:, 0] / GAS_J_PER_MOL_K
+            return np.clip(base_k + added_k, 0.0, MOST_J_PER_MOL / GAS_J_PER_MOL_K)
+
+        def table(name: str, base_table: Floats, log_scale: Floats | float) -> Floats:
+            shape = np.exp(deviation[f"{name}.level"] + deviation[f"{name}.shape"] + log_scale)
+            return base_table[_KNOTS_ON_GRID] * shape @ _KNOTS_TO_GRID
+
+        fresh = made["fresh"]
+        for name in ELECTRODES:
+            electrode = made[name]
+            fresh[f"{name}_ah"] *= factor("size", f"{name}.capacity")
+            electrode["diffusion_time_s"] *= factor(f"{name}.diffusion")
+            electrode["diffusion_k"] = activation_k(f"{name}.diffusion_activation", base[name]["diffusion_k"])
+            electrode["exchange_a"] /= factor("resistance", f"{name}.kinetics")
+            electrode["kinetics_k"] = activation_k(f"{name}.kinetics_activation", base[name]["kinetics_k"])
+            electrode["ocp_v"] = falling(base[name]["ocp_v"] + deviation[f"{name}.curve"])
+        # Lithium follows the cathode so that the full end stays where it is, whatever the balance.
+        in_anode_ah = base["fresh"]["theta_n_full"] * base["fresh"]["negative_ah"] * factor("size")
+        in_cathode_ah = base["fresh"]["theta_p_full"] * fresh["positive_ah"]
+        fresh["lithium_ah"] = np.minimum(in_anode_ah, 0.99 * fresh["negative_ah"]) + in_cathode_ah
+        for model in models.c:
+            lib.bms_balance_solve(ffi.addressof(model), ffi.addressof(model.fresh))
+
+        made["ohmic_ohm"] = table("ohmic", base["ohmic_ohm"], deviation["resistance"])
+        made["ohmic_k"] = activation_k("ohmic.activation", base["ohmic_k"])
+        for index, name in enumerate(LAGS):
+            made["lag_time_s"][:, index] *= factor(f"{name}.time")
+            made["lag_ohm"][:, index] = table(name, base["lag_ohm"][index], deviation["resistance"])
+            made["lag_k"][:, index] = activation_k(f"{name}.activation", base["lag_k"][index])
+        made["entropy_v_per_k"] = (base["entropy_v_per_k"][_KNOTS_ON_GRID] + deviation["entropy"]) @ _KNOTS_TO_GRID
+        made["hysteresis_v"] = table("hysteresis", base["hysteresis_v"], 0.0)
+        added_k = deviation["hysteresis.activation"][:, 0] / GAS_J_PER_MOL_K
+        made["hysteresis_k"] = np.maximum(base["hysteresis_k"] + added_k, 0.0)
+        loops = np.exp(deviation["hysteresis.loops"])
+        made["loop_share"][:, 0] *= loops[:, 0]
+        made["loop_share"] /= made["loop_share"].sum(axis=1, keepdims=True)
+        made["loop_width_ah"] *= loops[:, 1:] * fresh["capacity_ah"][:, None] / base["fresh"]["capacity_ah"]
+        return models
+
     def cell(self, values: Floats) -> Cell:
-        template = self.template
-        deviation = {name: unknown.basis @ values[unknown.place] for name, unknown in self.unknowns.items()}
+        """The cell file that compiles to the model of these values."""
+        template, models = self.template, self.models(values[None])
+        model = models.c[0]
 
-        def factor(*names: str) -> float:
-            return float(np.exp(sum(deviation[name][0] for name in names)))
+        def table(on_grid: Any) -> tuple[float, ...]:
+            return tuple(on_grid[index] for index in _KNOTS_ON_GRID.tolist())
 
-        def activation(name: str, j_per_mol: float) -> float:
-            return float(np.clip(j_per_mol + deviation[name][0] + deviation["coldness"][0], 0.0, MOST_J_PER_MOL))
+        def element(ohm: Any, activation_k: float) -> dict[str, Any]:
+            return {"resistance_ohm": table(ohm), "activation_j_per_mol": activation_k * GAS_J_PER_MOL_K}
 
-        def table(name: str, base: tuple[float, ...], scale: float) -> tuple[float, ...]:
-            shape = np.exp(deviation[f"{name}.level"] + deviation[f"{name}.shape"])
-            return tuple((template.over_soc(base, SOC_KNOTS) * scale * shape).tolist())
-
-        def element(name: str, base: Ohmic) -> dict:
-            return {
-                "resistance_ohm": table(name, base.resistance_ohm, factor("resistance")),
-                "activation_j_per_mol": activation(f"{name}.activation", base.activation_j_per_mol),
-            }
-
-        def electrode(name: str, base: Electrode) -> Electrode:
+        def electrode(made: Any, capacity_ah: float) -> Electrode:
             return Electrode(
-                capacity_ah=base.capacity_ah * factor("size", f"{name}.capacity"),
-                diffusion_time_s=base.diffusion_time_s * factor(f"{name}.diffusion"),
-                diffusion_j_per_mol=activation(f"{name}.diffusion_activation", base.diffusion_j_per_mol),
-                exchange_a=base.exchange_a / factor("resistance", f"{name}.kinetics"),
-                kinetics_j_per_mol=activation(f"{name}.kinetics_activation", base.kinetics_j_per_mol),
-                stoichiometry=_THETA_POINTS,
-                ocp_v=tuple(falling(self._potentials_v[name] + deviation[f"{name}.curve"]).tolist()),
+                capacity_ah=capacity_ah,
+                diffusion_time_s=made.diffusion_time_s,
+                diffusion_j_per_mol=made.diffusion_k * GAS_J_PER_MOL_K,
+                exchange_a=made.exchange_a,
+                kinetics_j_per_mol=made.kinetics_k * GAS_J_PER_MOL_K,
+                stoichiometry=tuple(THETA_GRID.tolist()),
+                ocp_v=tuple(made.ocp_v),
             )
 
-        negative, positive = electrode("negative", template.negative), electrode("positive", template.positive)
-        # Lithium follows the cathode so that the full end stays where it is, whatever the balance.
-        full = template.model.c[0].fresh
-        in_anode_ah = min(
-            full.theta_n_full * template.negative.capacity_ah * factor("size"), 0.99 * negative.capacity_ah
-        )
-        loops, (share, quick, slow) = template.hysteresis, np.exp(deviation["hysteresis.loops"]).tolist()
         return replace(
             template,
             soc=tuple(SOC_KNOTS.tolist()),
-            lithium_ah=in_anode_ah + full.theta_p_full * positive.capacity_ah,
-            entropy_v_per_k=tuple(
-                (template.over_soc(template.entropy_v_per_k, SOC_KNOTS) + deviation["entropy"]).tolist()
-            ),
-            negative=negative,
-            positive=positive,
-            ohmic=Ohmic(**element("ohmic", template.ohmic)),
+            lithium_ah=model.fresh.lithium_ah,
+            entropy_v_per_k=table(model.entropy_v_per_k),
+            negative=electrode(model.negative, model.fresh.negative_ah),
+            positive=electrode(model.positive, model.fresh.positive_ah),
+            ohmic=Ohmic(**element(model.ohmic_ohm, model.ohmic_k)),
             lag=tuple(
-                Lag(time_s=lag.time_s * factor(f"{name}.time"), **element(name, lag))
-                for name, lag in zip(LAGS, template.lag, strict=False)
+                Lag(time_s=model.lag_time_s[index], **element(model.lag_ohm[index], model.lag_k[index]))
+                for index in range(len(template.lag))
             ),
             hysteresis=Hysteresis(
-                voltage_v=table("hysteresis", loops.voltage_v, 1.0),
-                activation_j_per_mol=max(
-                    loops.activation_j_per_mol + float(deviation["hysteresis.activation"][0]), 0.0
-                ),
-                quick_share=loops.quick_share * share / (1 + loops.quick_share * (share - 1)),
-                quick_width=loops.quick_width * quick,
-                slow_width=loops.slow_width * slow,
+                voltage_v=table(model.hysteresis_v),
+                activation_j_per_mol=model.hysteresis_k * GAS_J_PER_MOL_K,
+                quick_share=model.loop_share[0],
+                quick_width=model.loop_width_ah[0] / model.fresh.capacity_ah,
+                slow_width=model.loop_width_ah[1] / model.fresh.capacity_ah,
             ),
             error=replace(template.error, ocv_v=tuple(template.over_soc(template.error.ocv_v, SOC_KNOTS).tolist())),
         )
-
-
-_THETA_POINTS = tuple(THETA_GRID.tolist())
 
 
 def between_ends(soc: Floats) -> Floats:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
 from bms.cell.file import Cell
-from bms.cell.model import Simulation, likely_branch
+from bms.cell.model import likely_branch, rested_cells
+from bms.fit.jacobian import Block, Jacobian
 from bms.fit.parameters import Parameters
+from bms.fit.runs import simulate, step_each, tangents_of, voltage_slopes
 from bms.fit.segments import JUDGED_ROWS, Segment
-from bms.native import Floats
+from bms.native import Floats, Structs
 
 # Each segment's own unknowns, with their prior errors.
 START_SOC, OFFSET, SIZE, BRANCH, EARLIER_LOAD = range(5)
@@ -34,47 +37,66 @@ class Problem:
         self, parameters: Parameters, segments: Sequence[Segment], workers: Executor | None, rows: int = JUDGED_ROWS
     ) -> None:
         self.parameters, self.segments = parameters, segments
-        self._map: Callable[..., Iterator[Floats]] = workers.map if workers else map
+        self._map: Callable[..., Iterator[Any]] = workers.map if workers else map
         self.size = parameters.size + OWN * len(segments)
         rated_ah = parameters.template.rated_ah
-        self._judged = [segment.judged_rows(rows // len(segments), rated_ah) for segment in segments]
-        self._errors_v = [np.full(len(rows), VOLTAGE_ERROR_V) for rows, _ in self._judged]
+        self._judged, self._weights, self._change_weights = [], [], []
+        for segment in segments:
+            judged, shares = segment.judged_rows(rows // len(segments), rated_ah)
+            swing = np.clip(np.ptp(segment.charge_ah) / rated_ah, 0.1, 1.0)
+            read_before = np.isfinite(segment.voltage_v[np.maximum(judged - 1, 0)])
+            self._judged.append(judged)
+            self._weights.append(np.sqrt(shares * EFFECTIVE_READINGS * swing))
+            self._change_weights.append(SLOPE_WEIGHT * read_before / np.maximum(segment.dt_s[judged], 1.0))
+        self._errors_v = [np.full(len(judged), VOLTAGE_ERROR_V) for judged in self._judged]
         self.from_full = _starting_full(segments, parameters.template)
-        swings = np.array([np.ptp(segment.charge_ah) / rated_ah for segment in segments])
-        self._effective_readings = EFFECTIVE_READINGS * np.clip(swings, 0.1, 1.0)
+        self._prior = self._prior_matrix()
 
     def own_index(self, segment: int, unknown: int) -> int:
         return self.parameters.size + OWN * segment + unknown
 
     def own_values(self, values: Floats, segment: int) -> Floats:
+        """In their units, for one vector of unknowns or for each row of several."""
         first = self.own_index(segment, 0)
-        own = values[first : first + OWN] * OWN_ERRORS
-        counted = self.segments[segment].start_soc
-        own[START_SOC] = 0.6 + own[START_SOC] if counted is None else counted + COUNTED_SHARE * own[START_SOC]
+        own = values[..., first : first + OWN] * OWN_ERRORS
+        counted, start = self.segments[segment].start_soc, own[..., START_SOC]
+        own[..., START_SOC] = 0.6 + start if counted is None else counted + COUNTED_SHARE * start
         return own
 
     def cell(self, values: Floats) -> Cell:
         return self.parameters.cell(values[: self.parameters.size])
 
-    def simulate(self, cell: Cell, values: Floats, index: int) -> tuple[Floats, Floats]:
+    def model(self, values: Floats) -> Structs:
+        return self.parameters.models(values[None, : self.parameters.size])
+
+    def simulate(self, model: Structs, values: Floats, index: int) -> tuple[Floats, Floats]:
         """One segment's voltage and SOC."""
-        segment, own = self.segments[index], self.own_values(values, index)
-        simulation = Simulation(cell, own[START_SOC])
-        earlier_a = (
-            0.5 * np.clip(segment.current_a[0], -cell.rated_ah, cell.rated_ah) + own[EARLIER_LOAD] * cell.rated_ah
+        segment = self.segments[index]
+        cells, offsets_a = self._starts(model, values[None], index)
+        return simulate(model, cells, segment.dt_s, segment.current_a - offsets_a[0], segment.surface_c)
+
+    def _starts(self, models: Structs, trials: Floats, index: int) -> tuple[Structs, Floats]:
+        """For each model and its row of unknowns: the cell as the segment starts, and the current's offset."""
+        segment, own, rated_ah = (
+            self.segments[index],
+            self.own_values(trials, index).T,
+            self.parameters.template.rated_ah,
         )
-        simulation.run(np.array([EARLIER_LOAD_S]), earlier_a, segment.surface_c[0])
-        state = simulation.cells.array
+        cells = rested_cells(models, own[START_SOC], segment.surface_c[0])
+        state, branch = cells.array, likely_branch(own[START_SOC])
+        state["history"]["loop"] = branch[:, None]
+        earlier_a = 0.5 * min(max(segment.current_a[0], -rated_ah), rated_ah) + own[EARLIER_LOAD] * rated_ah
+        step_each(models, cells, EARLIER_LOAD_S, earlier_a, segment.surface_c[0])
         state["soc"] = own[START_SOC]
-        state["history"]["loop"] = np.tanh(own[BRANCH] + 2 * likely_branch(own[START_SOC]))
+        state["history"]["loop"] = np.tanh(own[BRANCH] + 2 * branch)[:, None]
         state["balance"]["capacity_ah"] *= np.exp(own[SIZE])
-        return simulation.run(segment.dt_s, segment.current_a - own[OFFSET] * cell.rated_ah, segment.surface_c)
+        return cells, own[OFFSET] * rated_ah
 
     def reweigh(self, values: Floats) -> None:
         """Expects more error under load and where the curve is steep, so that neither rules the fit."""
         cell, scaled = self.cell(values), []
-        for index, (rows, _) in enumerate(self._judged):
-            voltage_v, soc = (column[rows] for column in self.simulate(cell, values, index))
+        for index, rows in enumerate(self._judged):
+            voltage_v, soc = (column[rows] for column in self.simulate(cell.model, values, index))
             soc = np.clip(soc, 0.0, 1.0)
             steep_v = cell.ocv_v(soc + SOC_ERROR) - cell.ocv_v(soc - SOC_ERROR)
             drop_v = cell.ocv_v(soc) - voltage_v
@@ -84,51 +106,78 @@ class Problem:
         spread = np.clip(1.48 * np.median(np.abs(np.concatenate(scaled))), LEAST_ERROR_V / VOLTAGE_ERROR_V, 1.0)
         self._errors_v = [spread * errors_v for errors_v in self._errors_v]
 
-    def segment_residuals(self, cell: Cell, values: Floats, index: int) -> Floats:
+    def segment_residuals(self, model: Structs, values: Floats, index: int) -> Floats:
+        scaled = self._scaled_errors(self.simulate(model, values, index)[0], index)
+        return (_softened(scaled) * self._weights[index]).ravel()
+
+    def _scaled_errors(self, voltage_v: Floats, index: int) -> Floats:
         """Lopetegi's two costs: the error of the voltage, and of its change from the row before."""
-        segment, (rows, shares) = self.segments[index], self._judged[index]
-        error_v = self.simulate(cell, values, index)[0] - segment.voltage_v
-        slope_v = np.nan_to_num(error_v[rows] - error_v[np.maximum(rows - 1, 0)]) / np.maximum(segment.dt_s[rows], 1.0)
-        scaled = np.stack([error_v[rows], SLOPE_WEIGHT * slope_v]) / self._errors_v[index]
-        return (_softened(scaled) * np.sqrt(shares * self._effective_readings[index])).ravel()
-
-    def _prior_residuals(self, values: Floats) -> Floats:
-        """Logs that start from a complete charge start alike, or cold would pass for a lower SOC."""
-        starts = values[[self.own_index(index, START_SOC) for index in self.from_full]] * OWN_ERRORS[START_SOC]
-        return np.concatenate([values, (starts - starts.sum() / max(len(starts), 1)) / FULL_ERROR])
-
-    def _data_residuals(self, values: Floats) -> list[Floats]:
-        cell = self.cell(values)
-        return [self.segment_residuals(cell, values, index) for index in range(len(self.segments))]
+        rows, error_v = self._judged[index], voltage_v - self.segments[index].voltage_v
+        change_v = np.nan_to_num(error_v[rows] - error_v[np.maximum(rows - 1, 0)])
+        return np.stack([error_v[rows], self._change_weights[index] * change_v]) / self._errors_v[index]
 
     def residuals(self, values: Floats) -> Floats:
-        return np.concatenate([*self._data_residuals(values), self._prior_residuals(values)])
-
-    def all_residuals(self, trials: Floats) -> list[Floats]:
-        return list(self._map(self.residuals, trials))
+        model = self.model(values)
+        parts = self._map(lambda index: self.segment_residuals(model, values, index), range(len(self.segments)))
+        return np.concatenate([*parts, self._prior @ values])
 
     def cost(self, values: Floats) -> float:
         return float(np.sum(self.residuals(values) ** 2))
 
-    def jacobian(self, values: Floats, free: Sequence[int]) -> Floats:
-        cell, parts = self.cell(values), self._data_residuals(values)
-        here = np.concatenate([*parts, self._prior_residuals(values)])
+    def jacobian(self, values: Floats, free: Sequence[int]) -> Jacobian:
+        """The model and the start are quick to make, so differences serve for them. The run carries derivatives."""
+        chosen = np.array(free)
+        shared = np.flatnonzero(chosen < self.parameters.size)
+        trials = np.tile(values, (1 + len(shared) + OWN, 1))
+        trials[1 + np.arange(len(shared)), chosen[shared]] += STEP
+        trials[-OWN:, self.parameters.size :] += STEP * np.tile(np.eye(OWN), len(self.segments))
+        models = self.parameters.models(trials[:, : self.parameters.size])
+        model_tangents = tangents_of(models, STEP)
 
-        def column(unknown: int) -> Floats:
-            moved = values.copy()
-            moved[unknown] += STEP
-            if unknown < self.parameters.size:
-                return (self.residuals(moved) - here) / STEP
-            index = (unknown - self.parameters.size) // OWN
-            changed = [*parts[:index], self.segment_residuals(cell, moved, index), *parts[index + 1 :]]
-            return (np.concatenate([*changed, self._prior_residuals(moved)]) - here) / STEP
+        def block(index: int) -> Block:
+            own = chosen - self.own_index(index, 0)
+            places = np.flatnonzero((own >= 0) & (own < OWN))
+            slopes = self._segment_slopes(models, model_tangents, trials, index)
+            return Block(slopes, np.r_[: len(shared), len(shared) + own[places]], np.r_[shared, places])
 
-        return np.array(list(self._map(column, free))).T
+        prior = Block(self._prior, chosen, np.arange(len(chosen)))
+        return Jacobian([*self._map(block, range(len(self.segments))), prior], len(chosen))
+
+    def _segment_slopes(self, models: Structs, model_tangents: Floats, trials: Floats, index: int) -> Floats:
+        """Of its residuals, from the first trial towards each of the others."""
+        segment, rows = self.segments[index], self._judged[index]
+        cells, offsets_a = self._starts(models, trials, index)
+        before, wanted = np.maximum(rows - 1, 0), np.zeros(len(segment), bool)
+        wanted[rows] = wanted[before] = True
+        voltage_v, slopes_v = voltage_slopes(
+            models,
+            cells,
+            (model_tangents, tangents_of(cells, STEP), (offsets_a[0] - offsets_a[1:]) / STEP),
+            (segment.dt_s, segment.current_a - offsets_a[0], segment.surface_c),
+            wanted,
+        )
+        slopes = slopes_v[(np.cumsum(wanted) - 1)[np.stack([rows, before])]]
+        np.subtract(slopes[0], slopes[1], out=slopes[1])
+        gains = _softening_slope(self._scaled_errors(voltage_v, index)) * self._weights[index] / self._errors_v[index]
+        gains[1] *= self._change_weights[index]
+        slopes *= gains[..., None]
+        return slopes.reshape(2 * len(rows), -1)
+
+    def _prior_matrix(self) -> Floats:
+        """Logs that start from a complete charge start alike, or cold would pass for a lower SOC."""
+        unit = np.eye(self.size)
+        starts = unit[[self.own_index(index, START_SOC) for index in self.from_full]] * OWN_ERRORS[START_SOC]
+        return np.concatenate([unit, (starts - starts.sum(axis=0) / max(len(starts), 1)) / FULL_ERROR])
 
 
 def _softened(scaled: Floats) -> Floats:
     """Beyond two errors the cost grows in a line, so that spikes and the collapse at empty do not pull the rest."""
     return scaled * np.sqrt(2 / (1 + np.sqrt(1 + (scaled / 2) ** 2)))
+
+
+def _softening_slope(scaled: Floats) -> Floats:
+    root = np.sqrt(1 + (scaled / 2) ** 2)
+    return np.sqrt((1 + root) / 2) / root
 
 
 def _starting_full(segments: Sequence[Segment], cell: Cell) -> list[int]:

@@ -8,34 +8,33 @@ from bms.fit.problem import Problem
 from bms.native import Floats
 
 REACH = 6.0  # prior errors that an unknown may stray
-SETTLED = 1e-5  # of the cost, gained with one Jacobian. Much more stops in a slow valley, wherever rounding led.
-_FIRST_DAMPINGS = 4.0 ** np.arange(-3, 17, 1.5)  # each is against the prior's curvature of 1
-_FURTHER_STEPS, _FURTHER_FACTORS = 3, 4.0 ** np.arange(-1, 5, 1.5)  # on the damping of the step before
+# It has settled when so many steps together gain under this share of the cost. A slow valley has single poor ones.
+SETTLED, SETTLED_STEPS = 3e-4, 4
+FIRST_DAMPING = 1e-6  # of the largest curvature
+_DAMPING_RAISES = 4.0 ** np.arange(20)
 Cost = Callable[[Floats], float]
 
 
-def descend(problem: Problem, values: Floats, free: Sequence[int], jacobians: int) -> Floats:
-    """Levenberg-Marquardt over the `free` unknowns.
-
-    A Jacobian costs as much as a hundred trials or more, so each serves for several steps, at the best of several
-    dampings. SciPy's solvers take one step with each, and stop far from the minimum in the same time.
-    """
+def descend(problem: Problem, values: Floats, free: Sequence[int], steps: int) -> Floats:
+    """Levenberg-Marquardt over the `free` unknowns. It is our own because the default install has no SciPy."""
     chosen, residuals = list(free), problem.residuals(values)
-    for _ in range(jacobians):
-        jacobian, start_cost = problem.jacobian(values, chosen), residuals @ residuals
-        curvatures, axes = np.linalg.eigh(jacobian.T @ jacobian)
-        dampings = _FIRST_DAMPINGS
-        for _ in range(1 + _FURTHER_STEPS):
-            pull = axes.T @ (jacobian.T @ residuals)
-            trials = np.tile(values, (len(dampings), 1))
-            steps = pull / (curvatures + dampings[:, None]) @ axes.T
-            trials[:, chosen] = np.clip(values[chosen] - steps, -REACH, REACH)
-            found = problem.all_residuals(trials)
-            best = int(np.argmin([np.nan_to_num(each @ each, nan=np.inf) for each in found]))
-            if not found[best] @ found[best] < residuals @ residuals:
+    costs, damping = [residuals @ residuals], 0.0
+    for _ in range(steps):
+        jacobian = problem.jacobian(values, chosen)
+        curvatures, axes = np.linalg.eigh(jacobian.information)
+        pull = axes.T @ jacobian.pull(residuals)
+        for tried in (damping or FIRST_DAMPING * curvatures[-1]) * _DAMPING_RAISES:
+            step, trial = pull / (curvatures + tried), values.copy()
+            trial[chosen] = np.clip(values[chosen] - axes @ step, -REACH, REACH)
+            residuals = problem.residuals(trial)
+            if (cost := residuals @ residuals) < costs[-1]:
                 break
-            values, residuals, dampings = trials[best], found[best], dampings[best] * _FURTHER_FACTORS
-        if residuals @ residuals > (1 - SETTLED) * start_cost:
+        else:
+            break
+        gain_ratio = (costs[-1] - cost) / (step @ (pull + tried * step))  # over what the linear model promised
+        values, damping = trial, tried * (0.2 if gain_ratio > 0.6 else 1.0 if gain_ratio > 0.25 else 2.0)
+        costs.append(cost)
+        if len(costs) > SETTLED_STEPS and cost > (1 - SETTLED) * costs[-1 - SETTLED_STEPS]:
             break
     return values
 

@@ -27,7 +27,7 @@ WIDE_SWING = 0.6
 PLATEAU_TOP, KNEE_LOAD_V, MOST_RAISE_V = 0.95, 0.02, 0.03
 LEAST_FULL, KNEE_SOC = 0.985, 0.995  # on the given cell's curve
 LOW_KNEE_SOC = 0.025  # Cells differ most in how they bend into this knee, so only its steep part places them.
-PLAN = Plan(jacobians=(2, 2, 2), rough_jacobians=5, balance_jacobians=2, judged_rows=2400, in_service=True)
+PLAN = Plan(steps=(6, 4, 4), rough_steps=12, balance_steps=6, judged_rows=2400, in_service=True)
 _SIZES = "size", "negative.capacity", "positive.capacity"
 _ANODE = tuple(f"negative.{name}" for name in ("capacity", "curve", "diffusion", "kinetics"))
 _ANODE += "negative.diffusion_activation", "negative.kinetics_activation"

@@ -57,3 +57,8 @@ def test_what_a_slow_discharge_cannot_show_keeps_its_default_exactly():
     for own, default in ((cell.negative, typical.negative), (cell.positive, typical.positive)):
         curve = {key: getattr(default, key) for key in ("capacity_ah", "stoichiometry", "ocp_v")}
         assert replace(own, **curve) == default
+
+
+def test_an_offset_that_adds_up_to_almost_no_charge_is_not_claimed():
+    truth = load_cell("lg-m50")
+    assert fit(made_log(truth, 0.95, drive(500, 0.6), offset_a=0.02)[0]).offsets_a == [0.0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bms.commands.fit import SEARCHES
+from bms.fit.jacobian import Block, Jacobian
 from bms.fit.search import GLOBAL_SEARCHES, descend
 
 BEST = np.array([1.0, -1.0])
@@ -27,9 +28,9 @@ def test_descent_finds_a_step_however_steep_the_cost(scale):
     def residuals(values):
         return scale * np.arctan(20 * (values - 1))
 
-    problem = SimpleNamespace(
-        residuals=residuals,
-        all_residuals=lambda trials: list(map(residuals, trials)),
-        jacobian=lambda values, _: np.diag(20 * scale / (1 + (20 * (values - 1)) ** 2)),
-    )
+    def jacobian(values, free):
+        slopes = np.diag(20 * scale / (1 + (20 * (values - 1)) ** 2))
+        return Jacobian([Block(slopes, np.array(free), np.array(free))], 1)
+
+    problem = SimpleNamespace(residuals=residuals, jacobian=jacobian)
     assert descend(problem, np.array([0.5]), [0], 12) == pytest.approx([1], abs=1e-3)
