@@ -45,21 +45,20 @@ static void simulate(void)
 
 static void take_window(void)
 {
-    static double unknowns[PACK_CELLS][BMS_FIT_UNKNOWNS], noise[PACK_CELLS];
+    static bms_window_work work;
     static bms_normal normals[PACK_CELLS];
     static bms_amounts electrodes[PACK_CELLS], lithium[PACK_CELLS];
     static bms_finding findings[PACK_CELLS];
     bms_pack_online_amounts(&pack, electrodes, lithium);
     for (int cell = 0; cell < PACK_CELLS; cell++) {
         double theta_p = blocks[cell / BMS_LANES].soc.state[BMS_THETA_P][cell % BMS_LANES];
-        for (int amount = 0; amount < BMS_AMOUNTS; amount++)
-            unknowns[cell][amount] = 1.0;
-        unknowns[cell][BMS_FIT_THETA_P] = theta_p;
-        noise[cell] = 1.0;
+        const double unknowns[BMS_FIT_UNKNOWNS] = {1.0, 1.0, 1.0, [BMS_FIT_THETA_P] = theta_p};
+        bms_window_take(&pack_setup.model, &pack_setup.tuning, window.rows, window.row_count, readings + cell,
+                        PACK_CELLS, &work);
+        bms_window_linearise(&pack_setup.model, &pack_setup.tuning, unknowns, &work);
+        bms_window_weigh(&work, 1.0, 1.0, &normals[cell]);
         findings[cell] = (bms_finding){electrodes[cell], electrodes[cell], 1.0, 0.5, theta_p, 1e-4, 0.0};
     }
-    bms_window_normals(&pack_setup.model, &pack_setup.tuning, window.rows, window.row_count, readings, PACK_CELLS,
-                       unknowns[0], noise, normals);
     bms_pack_adopt(&pack, findings, &window.rows[window.row_count - 1]);
     port_write(normals, sizeof normals);
     port_write(electrodes, sizeof electrodes);

@@ -35,9 +35,10 @@ def intersect(window: Gaussian, online: list[Gaussian]) -> Gaussian:
     pulls = informations @ np.array([mean for mean, _ in inputs])[..., None]
     shares = np.stack(np.meshgrid(*[ONLINE_SHARES] * len(online)), axis=-1).reshape(-1, len(online))
     weights = np.column_stack([1 - shares.sum(axis=1), shares])
-    covariances = np.linalg.inv(np.tensordot(weights, informations, 1))
-    best = np.linalg.det(covariances).argmin(axis=0), np.arange(len(window.mean))
-    return Gaussian((covariances @ np.tensordot(weights, pulls, 1))[best][..., 0], covariances[best])
+    mixed = np.tensordot(weights, informations, 1)
+    best = np.linalg.det(mixed).argmax(axis=0), np.arange(len(window.mean))
+    covariance = np.linalg.inv(mixed[best])
+    return Gaussian((covariance @ np.tensordot(weights, pulls, 1)[best])[..., 0], covariance)
 
 
 def widened(found: Gaussian, unseen: float) -> Gaussian:

@@ -166,8 +166,9 @@ class HealthMonitor:
     ) -> _Outcome:
         searching = np.trace(memory.information[:, AMOUNTS, AMOUNTS], axis1=1, axis2=2).min() < 1e5
         other_starts = [online[0].mean, np.array([1.0, 1.0, 1.0]), np.array([1.0, 1.0, 0.85])] if searching else []
-        unknowns, covariance, memory, sound = fit_window(self._setup, window, memory.aged(*age), other_starts)
-        alone = Gaussian(unknowns[:, AMOUNTS], covariance[:, AMOUNTS, AMOUNTS])
+        solution = fit_window(self._setup, window, memory.aged(*age), other_starts)
+        unknowns, memory = solution.unknowns, solution.memory
+        alone = Gaussian(unknowns[:, AMOUNTS], solution.amounts_covariance)
         unseen = 1.0 - memory.seen.mean()
         legible = legibility(memory.relief(self._setup.array[0]["tuning"]))
         mean, spread = intersect(widened(alone, unseen), online)
@@ -177,9 +178,8 @@ class HealthMonitor:
         for name, gaussian in (("window", alone), ("combined", combined)):
             found[name]["mean"], found[name]["covariance"] = gaussian
         found["credence"] = legible * credence(combined, WEAR_COVARIANCE, unseen)
-        found["sound"] = sound
+        found["sound"], found["theta_p_variance"] = solution.sound, solution.theta_p_variance
         found["theta_p"], found["offset_a"] = unknowns[:, lib.BMS_FIT_THETA_P], unknowns[:, lib.BMS_FIT_OFFSET]
-        found["theta_p_variance"] = covariance[:, lib.BMS_FIT_THETA_P, lib.BMS_FIT_THETA_P]
         return _Outcome(findings, memory, window.rows[-1:], closed)
 
     def _adopt(self, outcome: _Outcome | None) -> None:

@@ -5,13 +5,13 @@ import pytest
 from driving import drive, pulses
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from reference import builtin, random_covariance
+from reference import builtin, defines, random_covariance
 
 from bms import Estimator
 from bms.cell.model import CellString
 from bms.estimation.health import monitor, window_fit
-from bms.estimation.health.window_fit import AMOUNTS, LASTING, UNKNOWNS, Memory
-from bms.native import Structs, lib
+from bms.estimation.health.window_fit import AMOUNTS, LASTING, UNKNOWNS, Memory, Window
+from bms.native import Structs, doubles, fill, lib
 
 WEAR = {"lli": [0.12, 0.0], "lam_n": [0.08, 0.0], "lam_p": [0.15, 0.0]}
 CYCLES_A = np.tile(np.concatenate([pulses(600, 2.2, 2.0), np.full(880, -1.5)]), 2)  # each for 10 s
@@ -43,53 +43,50 @@ def test_a_blank_memory_ages_to_a_blank_one():
 
 @pytest.fixture(scope="module")
 def cycled():
-    """A worn cell and a fresh one after two cycles: the string, the estimator, and the arguments of the last fit."""
-    string, estimator, fits = CellString(builtin(), [0.93, 0.93], **WEAR), Estimator(builtin(), 2), []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(monitor, "fit_window", lambda *args: fits.append(args) or window_fit.fit_window(*args))
-        estimator.run(*drive(string, 10.0, CYCLES_A).inputs)
-        estimator.step(2.0 * lib.BMS_GAP_S, 0.0, [np.nan, np.nan])  # closes the window
-    return string, estimator, fits[-1]
+    """A worn cell and a fresh one after two cycles."""
+    string, estimator = CellString(builtin(), [0.93, 0.93], **WEAR), Estimator(builtin(), 2)
+    estimator.run(*drive(string, 10.0, CYCLES_A).inputs)
+    estimator.step(2.0 * lib.BMS_GAP_S, 0.0, [np.nan, np.nan])  # closes the window
+    return string, estimator
 
 
-def test_remembering_marginalises_the_passing_unknowns(cycled):
-    rng, (setup, window, *_) = np.random.default_rng(1), cycled[2]
-    earlier = [memory_of(rng.normal(size=LASTING), random_covariance(rng, np.ones(LASTING))) for _ in range(2)]
-    earlier = Memory(*(np.concatenate(parts) for parts in list(zip(*earlier, strict=True))[:3]), earlier[0].seen)
-    fit, normals = (
-        window_fit._Fit(setup, window, earlier, window_fit._prior_errors(setup.c[0], window)),
-        Structs("bms_normal", 2).array,
-    )
-    # Linear problems, errors = by @ x - data, expanded away from their minima.
-    by, data, at = rng.normal(0, 30, (2, 60, UNKNOWNS)), rng.normal(size=(2, 60)), rng.normal(size=(2, UNKNOWNS))
-    for cell in range(2):
-        normals["information"][cell] = by[cell].T @ by[cell]
-        normals["gradient"][cell] = by[cell].T @ (by[cell] @ at[cell] - data[cell])
-    memory = fit.remember(at, normals)
-    for cell in range(2):
-        passing = by[cell, :, LASTING:]
-        spread = inv(fit._prior[cell, LASTING:, LASTING:])
-        spread[0, 0] *= window_fit.FORGOTTEN_THETA
-        scatter = np.eye(60) + passing @ spread @ passing.T
-        weighted = by[cell, :, :LASTING].T @ inv(scatter)
-        pull = weighted @ (data[cell] - passing @ fit.prior_mean[cell, LASTING:])
-        assert_allclose(
-            memory.information[cell], earlier.information[cell] + weighted @ by[cell, :, :LASTING], atol=1e-5
-        )
-        assert_allclose(memory.pull[cell], earlier.pull[cell] + pull, atol=1e-5)
+def test_remembering_marginalises_the_passing_unknowns():
+    rng, normal, result = np.random.default_rng(1), Structs("bms_normal"), Structs("bms_window_result")
+    earlier = memory_of(rng.normal(size=LASTING), random_covariance(rng, np.ones(LASTING)))
+    # A linear problem, errors = by @ x - data, expanded away from its minimum.
+    by, data, (at, mean) = rng.normal(0, 30, (60, UNKNOWNS)), rng.normal(size=60), rng.normal(size=(2, UNKNOWNS))
+    precision = rng.uniform(0.5, 100, UNKNOWNS)
+    fill(normal.array, {"information": by.T @ by, "gradient": by.T @ (by @ at - data)})
+    fill(result.array, {"information": earlier.information, "pull": earlier.pull, "unknowns": at})
+    lib.bms_window_remember(normal.c, doubles(mean), doubles(precision), result.c)
+    passing, spread = by[:, LASTING:], np.diag(1 / precision[LASTING:])
+    spread[0, 0] *= defines("estimation/health/window_search.c").FORGOTTEN_THETA
+    weighted = by[:, :LASTING].T @ inv(np.eye(60) + passing @ spread @ passing.T)
+    assert_allclose(result.array["information"], earlier.information + weighted @ by[:, :LASTING], atol=1e-5)
+    assert_allclose(result.array["pull"], earlier.pull + weighted @ (data - passing @ mean[LASTING:]), atol=1e-5)
 
 
-def test_cells_are_fitted_alike_together_and_in_groups(cycled, monkeypatch):
-    together = window_fit.fit_window(*cycled[2])
-    monkeypatch.setattr(window_fit, "CELLS_AT_ONCE", 1)
-    apart = window_fit.fit_window(*cycled[2])
-    assert together.sound.all() and apart.sound.all()
-    for one, other in zip((*apart[:2], *apart.memory), (*together[:2], *together.memory), strict=True):
-        assert_allclose(one, other, rtol=1e-9)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cell_is_fitted_alike_alone_and_after_others(seed, monkeypatch):
+    """Three cells are nearly the same, and the other three are not."""
+    rng, fits = np.random.default_rng(seed), []
+    wear = {mode: rng.permutation([*rng.normal(0.06, 0.005, 3), *rng.uniform(0, 0.2, 3)]) for mode in WEAR}
+    monkeypatch.setattr(monitor, "fit_window", lambda *args: fits.append(args) or window_fit.fit_window(*args))
+    Estimator(builtin(), 6).run(*drive(CellString(builtin(), [0.93] * 6, **wear), 10.0, 0.8 * CYCLES_A).inputs)
+    setup, window, memory, starts = max(fits, key=lambda args: len(args[1].rows))
+    together = window_fit.fit_window(setup, window, memory, starts)
+    for cell in range(6):
+        one = slice(cell, cell + 1)
+        own = Window(window.rows, window.readings[cell::6].copy(), window.theta_p[one], window.theta_p_error[one])
+        known = Memory(*(part[one] for part in memory[:3]), memory.seen)
+        alone = window_fit.fit_window(setup, own, known, [np.broadcast_to(each, (6, 3))[one] for each in starts])
+        error = np.sqrt(np.diag(alone.amounts_covariance[0]))
+        assert np.all(np.abs(together.unknowns[cell, AMOUNTS] - alone.unknowns[0, AMOUNTS]) < 0.5 * error)
+        assert_allclose(np.sqrt(np.diag(together.amounts_covariance[cell])), error, rtol=0.1)
 
 
 def test_two_cycles_find_each_cells_wear_within_its_bounds(cycled):
-    string, estimator, _ = cycled
+    string, estimator = cycled
     estimate, true_soh = estimator.estimate, string.capacity_ah / builtin().capacity_ah
     assert estimate.weakest_cell == 1
     assert_allclose(estimate.cells.soh, true_soh, atol=0.01)
@@ -100,7 +97,7 @@ def test_two_cycles_find_each_cells_wear_within_its_bounds(cycled):
 
 
 def test_each_method_with_electrodes_or_events_sees_the_wear_and_the_history_keeps_it(cycled):
-    string, estimator, _ = cycled
+    string, estimator = cycled
     true_soh = string.capacity_ah[0] / builtin().capacity_ah
     methods = ("window_fit", "electrodes", "event_fit")
     found = {method: getattr(estimator.estimate, f"soh_{method}") for method in methods}

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from bms.cell.file import THETA_GRID, Hysteresis
 from bms.native import Structs, doubles, lib
 
-C, ROWS, UNKNOWNS = ref.defines("estimation/health/window_fit.c"), 120, lib.BMS_FIT_UNKNOWNS
+C, ROWS, UNKNOWNS = ref.defines("estimation/health/window_cost.c"), 120, lib.BMS_FIT_UNKNOWNS
 CURVE = slice(lib.BMS_FIT_CURVE, lib.BMS_FIT_LASTING)
 
 
@@ -97,17 +97,11 @@ class Problem:
     def normals(self, unknowns, noise=1.0, readings=None):
         unknowns, readings = np.atleast_2d(unknowns), readings or self.readings
         normals, noise = Structs("bms_normal", len(unknowns)), np.full(len(unknowns), noise)
-        lib.bms_window_normals(
-            self.cell.model.c,
-            self.tick.c_tuning,
-            self.rows.c,
-            ROWS,
-            readings.c,
-            len(unknowns),
-            doubles(unknowns),
-            doubles(noise),
-            normals.c,
-        )
+        model, tuning, work = self.cell.model.c, self.tick.c_tuning, Structs("bms_window_work").c
+        for cell, own in enumerate(unknowns):
+            lib.bms_window_take(model, tuning, self.rows.c, ROWS, readings.c + cell, len(unknowns), work)
+            lib.bms_window_linearise(model, tuning, doubles(own), work)
+            lib.bms_window_weigh(work, noise[cell], 1.0, normals.c + cell)
         return normals.array
 
     def information(self, x):
