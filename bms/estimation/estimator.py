@@ -157,19 +157,18 @@ class Estimator:
         except TypeError:
             if self._count != 1:
                 raise InputError(f"voltages_v: is one number; give {self._count}") from None
-        if voltage_currents_a is not None and _size(voltage_currents_a) not in (1, self._count):
-            raise InputError(f"voltage_currents_a: has {np.size(voltage_currents_a)} values; give {self._count}")
-        if temperatures_c is not None and _size(temperatures_c) > MAX_SERIES:
-            raise InputError(f"temperatures_c: has {np.size(temperatures_c)} sensors; give at most {MAX_SERIES}")
+        currents = _copy(current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a)
+        if currents != 1 and currents != self._count:
+            raise InputError(f"voltage_currents_a: has {currents} values; give {self._count}")
+        sensors = 0 if temperatures_c is None else _copy(temperatures_c, self._temperatures_c)
+        if sensors > MAX_SERIES:
+            raise InputError(f"temperatures_c: has {sensors} sensors; give at most {MAX_SERIES}")
         inputs = self._inputs
         inputs.dt_s, inputs.current_a, inputs.pack_v, inputs.board_soc = dt_s, current_a, pack_voltage_v, board_soc
-        if board != self._board:
+        inputs.thermometers, inputs.current_stride = sensors, currents > 1
+        if board is not self._board and board != self._board:
             self._hear_board(board)
-        self._voltages_v[:] = voltages_v
-        inputs.thermometers = 0 if temperatures_c is None else _copy(temperatures_c, self._temperatures_c)
-        inputs.current_stride = (
-            _copy(current_a if voltage_currents_a is None else voltage_currents_a, self._currents_a) > 1
-        )
+        self._voltages_v[...] = voltages_v
         if lib.bms_pack_step(self._pack, inputs):
             self._attend()
         return Estimate(self._results.tobytes(), self._count, self.series)
@@ -326,17 +325,12 @@ def _setup(cell: Cell, accuracy: Accuracy, method: int, cells: int, cells_per_re
     return setup
 
 
-def _size(values: Any) -> int:
-    if isinstance(values, float):
-        return 1
-    return values.size if type(values) is np.ndarray else np.size(values)  # which takes ten times as long
-
-
 def _copy(values: Any, into: Floats) -> int:
-    """To its start. Returns how many there are."""
+    """To its start, if they fit. Returns how many there are."""
     if isinstance(values, float):
         into[0] = values
         return 1
     flat = np.asarray(values).ravel()
-    into[: len(flat)] = flat
-    return len(flat)
+    if (count := len(flat)) <= len(into):
+        into[:count] = flat
+    return count

@@ -63,13 +63,27 @@ static void protect_cells(bms_pack *pack, const bms_inputs *inputs)
     }
 }
 
+/* Whether every thermometer, whatever it is on, is clear of every level. Nearly always they are. */
+static int all_temperate(const bms_pack *pack)
+{
+    const bms_protection *levels = &pack->setup->protection;
+    double low_c = larger(levels->under_c.warning, levels->under_c.trip);
+    double high_c = smaller(smaller(levels->over_c.warning, levels->over_c.trip),
+                            smaller(levels->board_c.warning, levels->board_c.trip));
+    for (int sensor = 0; sensor < pack->shared->detector.thermometers; sensor++)
+        if (!within(pack->shared->thermometers[sensor].raw_c, low_c, high_c))
+            return 0;
+    return 1;
+}
+
 /* Blames the thermometer that is furthest beyond its level, and first one that has just been read. `sign` is -1 for
  * cold. */
-static void protect_from(bms_pack *pack, bms_fault fault, double sign, double cell_level_c, double board_level_c)
+static void protect_from(bms_pack *pack, int sensors, bms_fault fault, double sign, double cell_level_c,
+                         double board_level_c)
 {
     int found = -1, found_fresh = 0;
     double most_k = 0.0, found_c = 0.0;
-    for (int sensor = 0; sensor < pack->shared->detector.thermometers; sensor++) {
+    for (int sensor = 0; sensor < sensors; sensor++) {
         const bms_thermometer *own = &pack->shared->thermometers[sensor];
         double beyond_k = sign * (own->raw_c - (is_on_cell(pack, sensor) ? cell_level_c : board_level_c));
         int fresh = own->heard_at_s == stamp_s(pack) && own->fresh; /* and no placeholder */
@@ -87,11 +101,12 @@ static void protect_from(bms_pack *pack, bms_fault fault, double sign, double ce
 void bms_protect(bms_pack *pack, const bms_inputs *inputs, double current_a)
 {
     const bms_protection *levels = &pack->setup->protection;
+    int sensors = all_temperate(pack) ? 0 : pack->shared->detector.thermometers;
     protect_cells(pack, inputs);
-    protect_from(pack, BMS_OVER_TEMPERATURE_WARNING, 1.0, levels->over_c.warning, levels->board_c.warning);
-    protect_from(pack, BMS_OVER_TEMPERATURE, 1.0, levels->over_c.trip, levels->board_c.trip);
-    protect_from(pack, BMS_UNDER_TEMPERATURE_WARNING, -1.0, levels->under_c.warning, -INFINITY);
-    protect_from(pack, BMS_UNDER_TEMPERATURE, -1.0, levels->under_c.trip, -INFINITY);
+    protect_from(pack, sensors, BMS_OVER_TEMPERATURE_WARNING, 1.0, levels->over_c.warning, levels->board_c.warning);
+    protect_from(pack, sensors, BMS_OVER_TEMPERATURE, 1.0, levels->over_c.trip, levels->board_c.trip);
+    protect_from(pack, sensors, BMS_UNDER_TEMPERATURE_WARNING, -1.0, levels->under_c.warning, -INFINITY);
+    protect_from(pack, sensors, BMS_UNDER_TEMPERATURE, -1.0, levels->under_c.trip, -INFINITY);
     set_symptom(pack, WHOLE_PACK, BMS_CHARGE_OVER_CURRENT_WARNING, -current_a > levels->charge_a.warning, -current_a);
     set_symptom(pack, WHOLE_PACK, BMS_CHARGE_OVER_CURRENT, -current_a > levels->charge_a.trip, -current_a);
     set_symptom(pack, WHOLE_PACK, BMS_DISCHARGE_OVER_CURRENT_WARNING, current_a > levels->discharge_a.warning,

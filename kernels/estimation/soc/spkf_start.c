@@ -1,5 +1,6 @@
 /* The rare steps of the sigma-point filter, one cell at a time: starting, restarting and moving it. */
 #include "estimation/soc/spkf_internal.h"
+#include "model/lookup.h"
 
 enum { SEED_POINTS = 401, SHIFT_SWEEPS = 3 };
 
@@ -137,31 +138,37 @@ void bms_spkf_place(bms_spkf *filter, int cell, const bms_model *model, const bm
         }
 }
 
-/* How likely the reading is at this SOC. `common_v2` holds the errors that do not depend on the SOC. */
-static double likelihood(const bms_tick *tick, const bms_readings *readings, int cell, const bms_balance *balance,
-                         double soc, double known_v, double common_v2)
+/* How likely the reading is at each SOC. `common_v2` holds the errors that do not depend on the SOC. */
+BMS_INLINE void find_likelihoods(const bms_tick *restrict tick, const bms_readings *restrict readings, int cell,
+                                 const bms_balance *restrict balance, const double *restrict soc, double known_v,
+                                 double common_v2, double *restrict likelihood)
 {
-    const bms_model *model = tick->model;
     const bms_operating_point *operating = &tick->operating;
-    double current_a = readings->current_a[cell];
-    double surface_n = theta_n_at(balance, soc) - operating->lead_n_ah / balance->negative_ah;
-    double surface_p = theta_p_at(balance, soc) + operating->lead_p_ah / balance->positive_ah;
-    double hysteresis_v = over_soc(model->hysteresis_v, soc) * operating->hysteresis_factor;
-    double expected_v = ocp_v(&model->positive, surface_p) - ocp_v(&model->negative, surface_n) + known_v +
-                        resting_shift_v(model, operating, soc) - lagged_drop_v(model, operating->lag_a, soc) -
-                        prompt_drop_v(rates_of(readings, cell), current_a, over_soc(model->ohmic_ohm, soc), surface_n,
-                                      surface_p, 1.0, 1.0);
-    double variance_v2 = common_v2 + square(over_soc(tick->tuning->ocv_error_v, soc)) +
-                         tick->tuning->seed_branch_variance * square(hysteresis_v);
-    /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
-    double degrees = tick->tuning->seed_tail_degrees;
-    return fast_exp(-0.5 * (degrees + 1.0) *
-                    fast_log(1.0 + square(readings->voltage_v[cell] - expected_v) / (degrees * variance_v2))) /
-           sqrt(variance_v2);
+    bms_lanes surface_n, surface_p, anode_v, cathode_v;
+    soc_values at;
+    FOR_EACH_CELL(lane, BMS_LANES) {
+        surface_n[lane] = theta_n_at(balance, soc[lane]) - operating->lead_n_ah / balance->negative_ah;
+        surface_p[lane] = theta_p_at(balance, soc[lane]) + operating->lead_p_ah / balance->positive_ah;
+    }
+    bms_look_up_soc(tick, soc, BMS_LANES, &at);
+    bms_look_up_ocp(&tick->model->negative, surface_n, BMS_LANES, anode_v);
+    bms_look_up_ocp(&tick->model->positive, surface_p, BMS_LANES, cathode_v);
+    FOR_EACH_CELL(lane, BMS_LANES) {
+        double expected_v = cathode_v[lane] - anode_v[lane] + known_v + at.shift_v[lane] - at.lagged_v[lane] -
+                            prompt_drop_v(rates_of(readings, cell), readings->current_a[cell], at.ohmic_ohm[lane],
+                                          surface_n[lane], surface_p[lane], 1.0, 1.0);
+        double variance_v2 =
+            common_v2 + square(at.ocv_error_v[lane]) +
+            tick->tuning->seed_branch_variance * square(at.hysteresis_v[lane] * operating->hysteresis_factor);
+        /* Heavy tails, so that a voltage beyond the curve's ends still picks the nearer end. */
+        double degrees = tick->tuning->seed_tail_degrees;
+        double surprise = square(readings->voltage_v[cell] - expected_v) / (degrees * variance_v2);
+        likelihood[lane] = fast_exp(-0.5 * (degrees + 1.0) * fast_log(1.0 + surprise)) / sqrt(variance_v2);
+    }
 }
 
-void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings, double soc,
-                   double soc_variance)
+BMS_VECTORISED void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_readings *readings,
+                                  double soc, double soc_variance)
 {
     const bms_model *model = tick->model;
     const bms_tuning *tuning = tick->tuning;
@@ -181,15 +188,20 @@ void bms_spkf_seed(bms_spkf *filter, int cell, const bms_tick *tick, const bms_r
     double common_v2 = transient_v2 + square(tuning->level_error_v) + square(ohmic_v) * P(BMS_OHMIC, BMS_OHMIC) +
                        square(tuning->voltage_noise_v);
     double total = 0.0, first_moment = 0.0, second_moment = 0.0, believed = 0.0, belief_total = 0.0;
-    for (int point = 0; point < SEED_POINTS; point++) {
-        double at = point / (SEED_POINTS - 1.0);
-        double weight = likelihood(tick, readings, cell, &wear.balance, at, -ohmic_v * X(BMS_OHMIC), common_v2);
-        double belief = fast_exp(-0.5 * square(at - clamp(soc, 0.0, 1.0)) / larger(soc_variance, 1e-5));
-        total += weight;
-        first_moment += weight * at;
-        second_moment += weight * at * at;
-        believed += weight * belief;
-        belief_total += belief;
+    for (int first = 0; first < SEED_POINTS; first += BMS_LANES) {
+        bms_lanes at, weight, belief;
+        FOR_EACH_CELL(lane, BMS_LANES) {
+            at[lane] = (first + lane) / (SEED_POINTS - 1.0);
+            belief[lane] = fast_exp(-0.5 * square(at[lane] - clamp(soc, 0.0, 1.0)) / larger(soc_variance, 1e-5));
+        }
+        find_likelihoods(tick, readings, cell, &wear.balance, at, -ohmic_v * X(BMS_OHMIC), common_v2, weight);
+        for (int lane = 0; lane < BMS_LANES && first + lane < SEED_POINTS; lane++) {
+            total += weight[lane];
+            first_moment += weight[lane] * at[lane];
+            second_moment += weight[lane] * at[lane] * at[lane];
+            believed += weight[lane] * belief[lane];
+            belief_total += belief[lane];
+        }
     }
     if (soc_variance >= 1.0 || believed / belief_total < tuning->least_support * total / SEED_POINTS) {
         soc = first_moment / total;

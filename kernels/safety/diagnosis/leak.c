@@ -6,7 +6,7 @@
 #define LEAST_ROOM 1e-4
 
 /* Only its differences matter. A flat curve is blurred, and has the knee that real cells show under charge. */
-static double curve_v(const bms_setup *setup, double soc)
+BMS_INLINE double curve_v(const bms_setup *setup, double soc)
 {
     const bms_plateau_tuning *flat = &setup->plateau;
     if (!flat->used)
@@ -18,12 +18,17 @@ static double curve_v(const bms_setup *setup, double soc)
            flat->knee_scale_v * fast_log(flat->knee_width / room);
 }
 
-static double soc_where(const bms_setup *setup, double voltage_v)
+enum { SIDES = 3 }; /* of the median cell's SOC: below, at and above it */
+
+/* The searches go side by side, because each alone would wait on every look-up. */
+BMS_INLINE void find_socs(const bms_setup *setup, const double voltage_v[2 * SIDES], double soc[2 * SIDES])
 {
-    double soc = 0.5, step = 0.25;
+    double step = 0.25;
+    for (int search = 0; search < 2 * SIDES; search++)
+        soc[search] = 0.5;
     for (int trial = 0; trial < BISECTIONS; trial++, step *= 0.5)
-        soc += curve_v(setup, soc) < voltage_v ? step : -step;
-    return soc;
+        for (int search = 0; search < 2 * SIDES; search++)
+            soc[search] += choose(curve_v(setup, soc[search]) < voltage_v[search], step, -step);
 }
 
 static double middle_of(double first, double second, double third)
@@ -51,7 +56,8 @@ void bms_follow_balancer(bms_pack *pack, const bms_inputs *inputs, double dt_s)
     }
 }
 
-void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double deviation_v, double error_v)
+BMS_VECTORISED void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double deviation_v,
+                                 double error_v)
 {
     bms_leak_baseline *leak = &baseline_of(pack, cell)->leak;
     /* One reading alone may be a glitch. Whichever of the two is nearer to no finding counts. */
@@ -60,11 +66,17 @@ void bms_leak_add(bms_pack *pack, int cell, const median_cell *middle, double de
     double sag_v = deviation_v > -(error_v + BALANCER_SAG_V) ? balancer_sag_v(pack, cell) : 0.0;
     leak->recent_v[1] = leak->recent_v[0];
     leak->recent_v[0] = deviation_v;
-    for (int side = -1; side <= 1; side++) {
-        double soc = clamp(middle->soc + side * middle->soc_error, 0.0, middle->most_soc),
-               level_v = curve_v(pack->setup, soc);
-        low = smaller(low, soc_where(pack->setup, level_v + smaller(steady_v, deviation_v) - error_v) - soc);
-        high = larger(high, soc_where(pack->setup, level_v + larger(steady_v, deviation_v) + error_v + sag_v) - soc);
+    double soc[SIDES], wanted_v[2 * SIDES], found[2 * SIDES];
+    for (int side = 0; side < SIDES; side++) {
+        soc[side] = clamp(middle->soc + (side - 1) * middle->soc_error, 0.0, middle->most_soc);
+        double level_v = curve_v(pack->setup, soc[side]);
+        wanted_v[side] = level_v + smaller(steady_v, deviation_v) - error_v;
+        wanted_v[SIDES + side] = level_v + larger(steady_v, deviation_v) + error_v + sag_v;
+    }
+    find_socs(pack->setup, wanted_v, found);
+    for (int side = 0; side < SIDES; side++) {
+        low = smaller(low, found[side] - soc[side]);
+        high = larger(high, found[SIDES + side] - soc[side]);
     }
     double weight = 1.0 / square(middle->error_v);
     leak->weight += weight;
