@@ -1,9 +1,10 @@
-"""Our speed and memory beside filterpy's and PyBaMM's, and beside the targets. See docs/methods/speed.md.
+"""Our speed and memory beside filterpy's, PyBaMM's and PyBOP's, and beside the targets. See docs/methods/speed.md.
 
 python -m tools.bench [PART ...]
 """
 
 import argparse
+import compileall
 import re
 import shutil
 import subprocess
@@ -16,12 +17,12 @@ import numpy as np
 
 from bms.pack.file import DEFAULT_PACK, load_pack
 from hal.interface import Floats
-from tools.bench import cases
+from tools.bench import cases, fits
 from tools.bench.process import measure
 
 SIZES = (1, 16, 96, 512)
 STEPS_S = (0.1, 1.0)
-DAY_ROWS = 86_400
+DAY_ROWS, FIRST_ROWS = 86_400, 3000
 
 
 def judge(what: str, figure: float, *, least: float = -np.inf, most: float = np.inf) -> None:
@@ -46,13 +47,30 @@ def _beside_ukf(costs_s: Callable[[int, float], Sequence[float]], *names: str) -
 
 
 def step(_: Path) -> None:
-    """Estimator.step, with the default estimators, over 86,400 steps from a cold start"""
-    names = "all", "without fits"
-    found = _beside_ukf(lambda cells, step_s: cases.step_costs_s(cells, step_s, DAY_ROWS), *names)
+    """Estimator.step from a cold start, with the default estimators and their health fits"""
+
+    def costs_s(cells: int, step_s: float) -> list[float]:
+        first_s = min(cases.step_costs_s(cells, step_s, FIRST_ROWS)[0] for _ in range(5))
+        return [*cases.step_costs_s(cells, step_s, DAY_ROWS), first_s]
+
+    names = "86,400 steps", "less fits", "first 3000"
+    found = _beside_ukf(costs_s, *names)
     for step_s in STEPS_S:
         for name, cost in zip(names, found[96, step_s], strict=True):
             judge(f"UKF / ours a cell, 96 cells, {step_s:g} s steps, {name}", 96 / cost, least=1000)
     judge("time a cell, 512 cells / 96", found[512, 1.0][0] / 512 / (found[96, 1.0][0] / 96), most=1.2)
+
+
+def fit(folder: Path) -> None:
+    """bms fit of a measured cell, start-up and reading included"""
+    if not fits.DATA.is_dir():
+        print(f"  not measured; the logs are not in {fits.DATA}")
+        return
+    print(f"  {len(fits.ALL)} logs: {fits.command_s(fits.ALL, folder / 'cell.toml'):.1f} s")
+    ours_s, differences_s = fits.jacobian_s()
+    print(f"  a Jacobian: {ours_s * 1e3:.0f} ms, and {differences_s / ours_s:.1f} times as long by differences")
+    for name, (seconds, seen_v, unseen_v) in fits.beside_pybop(folder / "cell.toml").items():
+        print(f"  one drive, {name}: {seconds:.1f} s; {seen_v * 1e3:.1f} mV RMS, and {unseen_v * 1e3:.1f} on another")
 
 
 def tick(_: Path) -> None:
@@ -156,12 +174,14 @@ def instructions(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (step, tick, simulate, dfn, replay, loop, instructions)}
+    parts = {part.__name__: part for part in (step, fit, tick, simulate, dfn, replay, loop, instructions)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     names = parser.parse_args().parts or list(parts)
     if unknown := set(names) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    for package in ("bms", "hal"):  # as an install leaves them, even where Python is told to write no bytecode
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
             print(parts[name].__doc__, flush=True)
