@@ -90,6 +90,7 @@ def fit_window(setup: Structs, window: Window, memory: Memory, other_starts: lis
         "row_count": len(window.rows),
         "cells": cells,
         "other_starts": len(starts),
+        "pilot": np.argsort(np.nansum(window.readings["voltage_v"].reshape(-1, cells), 0, float))[cells // 2],
         "amounts_precision": np.linalg.inv(WEAR_COVARIANCE).tolist(),
         "precision": (_prior_errors(c_setup, window) ** -2.0).tolist(),
     }

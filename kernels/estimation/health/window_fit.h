@@ -78,6 +78,7 @@ typedef struct {
     const double *theta_p, *theta_p_error; /* where the SOC filter has each cell at the last row */
     const double *other_amounts;           /* `other_starts` by `cells` by the three amounts */
     int row_count, cells, other_starts;
+    int pilot; /* a typical cell, which is fitted first */
     /* The prior of the three amounts, and of each other unknown but the stoichiometry. */
     double amounts_precision[BMS_FIT_CURVE][BMS_FIT_CURVE], precision[BMS_FIT_UNKNOWNS];
 } bms_window_job;

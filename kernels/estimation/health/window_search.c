@@ -130,6 +130,8 @@ BMS_INLINE void evaluate(search *fit, point *at)
     add_priors(fit, at);
 }
 
+BMS_INLINE double possible(double amount) { return clamp(amount, 0.3, 1.5); }
+
 /* From `best`, which has been evaluated. The step is shortened when the cost rises. */
 BMS_VECTORISED static void descend(search *fit)
 {
@@ -149,7 +151,7 @@ BMS_VECTORISED static void descend(search *fit)
         for (int i = 0; i < SIZE; i++)
             trial->unknown[i] = best->unknown[i] + reach * step[i];
         for (int i = 0; i < AMOUNTS; i++)
-            trial->unknown[i] = clamp(trial->unknown[i], 0.3, 1.5);
+            trial->unknown[i] = possible(trial->unknown[i]);
         evaluate(fit, trial);
         better = trial->cost < best->cost;
         if (better) {
@@ -187,33 +189,34 @@ BMS_INLINE void try_every_start(search *fit, const double *usual, int cell, int 
     }
 }
 
-/* The last cell for which every start was tried. */
+/* Where the search took the pilot cell. */
 typedef struct {
     double move[SIZE], amounts[AMOUNTS], window_cost;
-} pilot;
+} lead;
 
-/* The cells of a pack are mostly alike, so each first moves as the pilot did. One that then ends far from the pilot, or
- * fits worse, is searched in full and becomes the pilot. */
-BMS_INLINE void find_basin(search *fit, pilot *leader, int cell)
+/* The cells of a pack are mostly alike, so each first moves as the pilot did. Only one that then ends far from the
+ * pilot, or fits worse, is searched in full. */
+BMS_INLINE void find_basin(search *fit, lead *pilot, int cell)
 {
     double usual[SIZE], start[SIZE];
     memcpy(usual, fit->mean, sizeof usual);
     memcpy(usual, fit->result->lasting, sizeof fit->result->lasting);
-    if (cell) {
+    if (cell == fit->job->pilot) {
+        try_every_start(fit, usual, cell, 0);
         for (int i = 0; i < SIZE; i++)
-            start[i] = i < AMOUNTS ? clamp(usual[i] + leader->move[i], 0.3, 1.5) : usual[i] + leader->move[i];
-        descend_from(fit, start);
-        int alike = fit->best->window.cost <= UNLIKE_COST * leader->window_cost + 1.0;
-        for (int i = 0; i < AMOUNTS; i++)
-            alike &= fabs(fit->best->unknown[i] - leader->amounts[i]) <= UNLIKE_AMOUNT;
-        if (alike)
-            return;
+            pilot->move[i] = fit->best->unknown[i] - usual[i];
+        memcpy(pilot->amounts, fit->best->unknown, sizeof pilot->amounts);
+        pilot->window_cost = fit->best->window.cost;
+        return;
     }
-    try_every_start(fit, usual, cell, cell > 0);
     for (int i = 0; i < SIZE; i++)
-        leader->move[i] = fit->best->unknown[i] - usual[i];
-    memcpy(leader->amounts, fit->best->unknown, sizeof leader->amounts);
-    leader->window_cost = fit->best->window.cost;
+        start[i] = i < AMOUNTS ? possible(usual[i] + pilot->move[i]) : usual[i] + pilot->move[i];
+    descend_from(fit, start);
+    int alike = fit->best->window.cost <= UNLIKE_COST * pilot->window_cost + 1.0;
+    for (int i = 0; i < AMOUNTS; i++)
+        alike &= fabs(fit->best->unknown[i] - pilot->amounts[i]) <= UNLIKE_AMOUNT;
+    if (!alike)
+        try_every_start(fit, usual, cell, 1);
 }
 
 /* Sizes the noise and the curve's error to what this cell shows (MacKay's evidence updates). */
@@ -296,8 +299,9 @@ BMS_INLINE void conclude(const search *fit)
 BMS_VECTORISED void bms_window_fit(const bms_window_job *job, bms_window_work *work, bms_window_result *results)
 {
     point points[2] = {0};
-    pilot leader = {0};
-    for (int cell = 0; cell < job->cells; cell++) {
+    lead pilot = {0};
+    for (int turn = 0; turn < job->cells; turn++) {
+        int cell = (job->pilot + turn) % job->cells;
         search fit = {.job = job,
                       .work = work,
                       .result = &results[cell],
@@ -309,7 +313,7 @@ BMS_VECTORISED void bms_window_fit(const bms_window_job *job, bms_window_work *w
         memcpy(fit.precision, job->precision, sizeof fit.precision);
         fit.precision[BMS_FIT_THETA_P] = 1.0 / square(3.0 * job->theta_p_error[cell] + 0.2);
         bms_window_take(job->model, job->tuning, job->rows, job->row_count, job->readings + cell, job->cells, work);
-        find_basin(&fit, &leader, cell);
+        find_basin(&fit, &pilot, cell);
         for (int round = 0; round < 2; round++) {
             learn_errors(&fit);
             descend(&fit);
