@@ -112,7 +112,7 @@ def _add_condition(args: argparse.Namespace) -> int:
 
 @contextlib.contextmanager
 def _outputs(args: argparse.Namespace) -> Iterator[tuple[BinaryIO, BinaryIO | None]]:
-    """Opened first, so that a wrong path is found before a minute's work."""
+    """Opened first, so that a wrong path is found before the work."""
     with output_file(args.out) as file, output_file(args.report) if args.report else contextlib.nullcontext() as page:
         yield file, page
 
@@ -204,7 +204,7 @@ def _fit(args: argparse.Namespace, template: Cell) -> tuple[Cell, list[str], "Fi
 
     segments = _read_segments(args, template)
     if sys.stderr.isatty():
-        _tell([f"fitting {sum(map(len, segments)):,} rows, which can take a minute"])
+        _tell([f"fitting {sum(map(len, segments)):,} rows, which can take some seconds"])
     fit = fit_cell(template, segments, args.search, args.seed)
     _tell(check_fit(fit.cell, fit.traces))
     names = ", ".join(dict.fromkeys(Path(segment.name).name for segment in segments))
