@@ -1,1 +1,1 @@
-"""The kernels on ARM. See docs/methods/arm.md."""
+"""The kernels and the runtime on ARM, and the wheels for it. See docs/methods/arm.md."""

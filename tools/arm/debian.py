@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tools.arm.targets import AARCH64, ARMHF, ROOT, Target
 
 CACHE = ROOT / "build/arm"
-_TO_RUN = ("python3", "python3-venv")
+_TO_RUN = ("python3", "python3-venv", "libstdc++6")  # Any system has the last, for apt, and NumPy needs it.
 _TO_BUILD = ("libpython3-dev", "python3-cffi", "python3-setuptools", "python3-wheel")
 
 

@@ -24,7 +24,7 @@ class LiveRun:
 
     @contextlib.contextmanager
     def running(self, python: Path, *flags: object, **variables: str) -> Iterator[int]:
-        """Gives its process ID once it sends limits. The options are the service's."""
+        """Gives its process ID once it sends limits."""
         played = self._folder / "played.toml"
         played.write_text(self.pack.read_text() + _HOUSE)
         command = [python, "-Pm", "bms", "run", self.pack, "--state", self.state, "--quiet", *map(str, flags)]

@@ -17,6 +17,7 @@ import msgspec
 import numpy as np
 
 from bms.learning.folder import Folder
+from bms.learning.memory import DAY_S
 from bms.learning.task import Outcome, Task
 from bms.pack.file import load_pack
 from tools.arm.check import difference
@@ -64,10 +65,10 @@ def apart(found: Path, expected: Path) -> float:
 class Work:
     """What any one Python is asked to do. Each job leaves a table."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, days: float) -> None:
         self.folder, self._log, self._state = folder, folder / "continued.csv", folder / "state"
         self._pack = write_pack(folder / "pack.toml", folder / "board", folder / "adapter")
-        write_logs({folder / "first.csv": FIRST_FIT_DAYS, self._log: FIRST_FIT_DAYS + CONTINUED_DAYS})
+        write_logs({folder / "first.csv": days, self._log: days + CONTINUED_DAYS})
         bms(HERE, "replay", folder / "first.csv", "--pack", self._pack, "--state", self._state)
         pack = load_pack(self._pack)
         cell_toml, stretches = pack.estimator_spec().cell_toml, Folder(self._state).memory().stretches
@@ -78,9 +79,9 @@ class Work:
     def new_folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.folder))
 
-    def replay(self, python: Path, *flags: object) -> Path:
+    def replay(self, python: Path, *flags: object, **variables: str) -> Path:
         table = self.new_folder() / "out.csv"
-        bms(python, "replay", self._log, "--pack", self._pack, "--out", table, *flags)
+        bms(python, "replay", self._log, "--pack", self._pack, "--out", table, *flags, **variables)
         return table
 
     def restore(self, python: Path) -> Path:
@@ -109,7 +110,11 @@ class Trial:
         self.lines = [f"{system}: {run(self._python, '-Pc', _VERSIONS).strip()}"]
 
     def replay(self) -> None:
-        self._compare("replay", apart(self._work.replay(self._python), self._expected["replay"]))
+        """Its count bounds the cost of the health fits, which are too rare for `count` to see."""
+        meter = Meter(self._work.folder)
+        self._compare("replay", apart(self._work.replay(self._python, **meter.variables), self._expected["replay"]))
+        rate = meter.read(meter.busiest()).instructions() / (CONTINUED_DAYS * DAY_S)
+        self.lines.append(f"    {rate / 1e6:.2f} million instructions for each second of the log")
 
     def restore(self) -> None:
         self._compare("restored state", apart(self._work.restore(self._python), self._expected["restore"]))
@@ -176,10 +181,11 @@ STEPS: dict[str, Callable[[Trial], None]] = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STEPS, default=list(STEPS))
+    parser.add_argument("--days", type=float, default=FIRST_FIT_DAYS, help="of use behind the state and the fit")
     parser.add_argument("--jobs", type=int, default=2, help="how many systems to try at once")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.jobs) as pool:
-        work = Work(Path(folder))
+        work = Work(Path(folder), args.days)
         expected = {"replay": work.replay(HERE), "restore": work.restore(HERE), "fit": work.fit(HERE)}
         if apart(expected["restore"], expected["replay"]) <= TOLERANCE:
             raise RuntimeError("the stored state changes nothing here, so restoring it would show nothing")
