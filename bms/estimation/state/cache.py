@@ -16,6 +16,7 @@ from bms.safety.faults import FAULTS
 # Raise it when a change of code gives the same memory another meaning, or the same ticks other results.
 REVISION = 2
 _MOST_BYTES = 64 << 20  # unpacked; several times the largest pack's
+_KEPT_BITS = 30  # of a setting, below the largest in its array
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -37,7 +38,7 @@ def fingerprint(memory: Arrays, settings: Arrays) -> str:
     """Of how the memory is laid out, and of the settings under which it is filled."""
     layout = [(name, array.dtype.name, array.shape) for name, array in (memory | settings).items()]
     digest = hashlib.sha256(repr((REVISION, layout, [fault.name for fault in FAULTS])).encode())
-    digest.update(_joined(settings).astype("<f4").tobytes())  # The last bits of a derived figure vary by processor.
+    digest.update(_joined({name: _portable(array) for name, array in settings.items()}).astype("<f4").tobytes())
     return digest.hexdigest()[:16]
 
 
@@ -74,6 +75,14 @@ def bytes_in(text: str) -> bytes:
     if not unpacker.eof:
         raise ValueError(f"it is cut short, or expands over the limit of {_MOST_BYTES >> 20} MiB")
     return content
+
+
+def _portable(array: NDArray[Any]) -> Floats:
+    """Without what varies by processor: the last bits, all of a difference near zero, and the sign of zero or NaN."""
+    values = array.astype(np.float64)
+    largest = np.float32(np.abs(values[np.abs(values) <= np.finfo(np.float32).max]).max(initial=0.0))
+    step = 2.0 ** (int(np.frexp(largest)[1]) - _KEPT_BITS)
+    return np.where(np.isnan(values), np.nan, np.rint(values / step) * step + 0.0)
 
 
 def _joined(arrays: Arrays) -> Floats:
