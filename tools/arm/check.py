@@ -1,6 +1,7 @@
 """Compares the kernels on emulated ARM with this machine's, and measures them. Run it with `make test-arm`."""
 
 import re
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -98,16 +99,21 @@ def check_offline(scratch, pool):
 
 
 def check_memory(scratch):
-    heap = []
+    heap, linked = [], True
     for series in (1, 16, 32):
-        program = CORTEX_M4F.link(scratch, prepare(scratch, Drive("lg-m50", series)))
+        try:
+            program = CORTEX_M4F.link(scratch, prepare(scratch, Drive("lg-m50", series)))
+        except subprocess.CalledProcessError:  # The linker has said why, such as too little memory.
+            print(f"Cortex-M4F, {series} cells: does not link FAILED")
+            linked = False
+            continue
         sections = re.findall(r"^\.(\S+) +(\d+)", CORTEX_M4F.tool("size", "-A", program), re.MULTILINE)
         size = {name: int(size_bytes) for name, size_bytes in sections}
         flash_bytes, ram_bytes = size["text"] + size.get("ARM.exidx", 0) + size["data"], size["data"] + size["bss"]
         print(f"Cortex-M4F, {series} cells: flash {flash_bytes} bytes, RAM {ram_bytes} bytes without the stack")
         heap += re.findall(r"\w*(?:malloc|sbrk)\w*", CORTEX_M4F.tool("nm", program))
     print(f"  heap: {', '.join(heap) or 'none'}")
-    return not heap
+    return linked and not heap
 
 
 def check_instructions(scratch):

@@ -88,12 +88,12 @@ class Environment:
         run(self.python, self._pip / "pip", "wheel", "--quiet", "--no-deps", *arguments, CPPFLAGS=flags)
 
 
-def run(*command: object, **variables: object) -> str:
+def run(*command: object, may_warn: bool = True, **variables: object) -> str:
     """Returns what it prints, and shows its errors only if it fails."""
     words = list(map(str, command))
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=3600)
-    if done.returncode:
+    if done.returncode or (done.stderr and not may_warn):
         raise RuntimeError(f"{shlex.join(words)} exited {done.returncode}:\n{(done.stdout + done.stderr)[-4000:]}")
     return done.stdout
 

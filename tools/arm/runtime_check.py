@@ -35,6 +35,7 @@ RECORDED_S, SETTLING_S, COUNTED_S = 15.0, 60.0, 60.0  # The count takes in one s
 LEAST_TICKS_KEPT = 0.98  # A loop that skips ticks would seem cheaper than it is.
 INSTRUCTIONS_PER_CYCLE = 0.5  # assumed
 BOARDS = {PI: ("a Pi Zero 2's core", 1e9), BEAGLEBONE: ("a BeagleBone Black", 1e9)}  # and their clocks in Hz
+_BRIDGE_DAYS = 1 / 96
 _VERSIONS = """
 import cffi, numpy, platform
 print(f"Python {platform.python_version()}, NumPy {numpy.__version__}, cffi {cffi.__version__}")
@@ -47,8 +48,8 @@ print(msgspec.json.encode(Child().study(task)).decode())
 """
 
 
-def bms(python: Path, *arguments: object, **variables: str) -> str:
-    return run(python, "-Pm", "bms", *arguments, **variables)
+def bms(*arguments: object) -> str:
+    return run(HERE, "-Pm", "bms", *arguments)
 
 
 def apart(found: Path, expected: Path) -> float:
@@ -68,8 +69,11 @@ class Work:
     def __init__(self, folder: Path, days: float) -> None:
         self.folder, self._log, self._state = folder, folder / "continued.csv", folder / "state"
         self._pack = write_pack(folder / "pack.toml", folder / "board", folder / "adapter")
-        write_logs({folder / "first.csv": days, self._log: days + CONTINUED_DAYS})
-        bms(HERE, "replay", folder / "first.csv", "--pack", self._pack, "--state", self._state)
+        # A cell that is learnt at the end of one replay is in the state only after another.
+        earlier = {folder / "first.csv": days - _BRIDGE_DAYS, folder / "second.csv": days}
+        write_logs(earlier | {self._log: days + CONTINUED_DAYS})
+        for log in earlier:
+            bms("replay", log, "--pack", self._pack, "--state", self._state)
         pack = load_pack(self._pack)
         cell_toml, stretches = pack.estimator_spec().cell_toml, Folder(self._state).memory().stretches
         task = Task(cell_toml, cell_toml, stretches, pack.load_cell().capacity_ah, limits_trust_model=False)
@@ -81,7 +85,8 @@ class Work:
 
     def replay(self, python: Path, *flags: object, **variables: str) -> Path:
         table = self.new_folder() / "out.csv"
-        bms(python, "replay", self._log, "--pack", self._pack, "--out", table, *flags, **variables)
+        arguments = "replay", self._log, "--pack", self._pack, "--out", table, *flags
+        run(python, "-Pm", "bms", *arguments, may_warn=False, **variables)  # It warns of a state that is not exact.
         return table
 
     def restore(self, python: Path) -> Path:
@@ -94,7 +99,7 @@ class Work:
             raise RuntimeError(f"{python}: no cell was learnt, since {outcome.lesson.refusal}")
         cell = self.new_folder() / "cell.toml"
         cell.write_text(outcome.cell_toml)
-        bms(HERE, "simulate", self._log, "--cell", cell, "--soc0", 0.7, "--out", cell.with_suffix(".csv"))
+        bms("simulate", self._log, "--cell", cell, "--soc0", 0.7, "--out", cell.with_suffix(".csv"))
         return cell.with_suffix(".csv")
 
 
@@ -124,7 +129,7 @@ class Trial:
         live, recording, found, expected = LiveRun(folder), folder / "run.rec", folder / "a.csv", folder / "b.csv"
         with live.running(self._python, "--record", recording, "--out", found):
             live.relay(RECORDED_S)
-        bms(HERE, "replay", recording, "--out", expected)
+        bms("replay", recording, "--out", expected)
         self._compare("live loop, against its recording replayed here", apart(found, expected))
         self._judge(f"{live.inverter.frames} limits frames", live.inverter.allowed and (live.state / "state").exists())
 
