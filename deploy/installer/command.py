@@ -87,7 +87,7 @@ def install(host: Host, pack: Path | None, wheels: Path | None) -> list[str]:
     if not pack:
         return [*changes.said, *notes, "Write a pack file with `bms init`, and give it to this command."]
     status = host.unit_property(SERVICE, "StatusText")
-    return [*changes.said, *notes, f"Its state is: {status}. Follow it with `journalctl -fu bms`."]
+    return [*changes.said, *notes, f"It reports `{status}`. Follow it with `journalctl -fu bms`."]
 
 
 def _prepare(host: Host, pack: Path | None, wheels: Path | None) -> tuple[Plan, list[str]]:
