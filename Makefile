@@ -32,6 +32,10 @@ test-programs: $(VENV)/built $(VENV)/dev
 test-socketcan: $(VENV)/built
 	tools/checks/socketcan.sh
 
+.PHONY: test-service
+test-service: $(VENV)/built
+	tools/checks/service.sh $(ARGS)
+
 .PHONY: wheels test-arm
 wheels: $(VENV)/built
 	tools/arm/install_tools.sh
