@@ -41,7 +41,9 @@ def last_month(spec: EstimatorSpec, days: list[Block], folder: Path | None) -> s
             feed.block(columns)
             widths.append(columns["soc_hi"] - columns["soc_lo"])
     traces = follow(with_spare_elements(cell), [stretch.segment() for stretch in memory.stretches], PLAN)
-    return f"{1000 * rms_error_v(traces):.1f} mV RMS, bounds of ±{50 * np.nanmean(np.concatenate(widths)):.2f} points"
+    median_v = np.nanmedian(np.abs(np.concatenate([trace.error_v for trace in traces])))
+    bounds = f"bounds of ±{50 * np.nanmean(np.concatenate(widths)):.2f} points"
+    return f"{1000 * median_v:.1f} mV in the median, {1000 * rms_error_v(traces):.1f} mV RMS, {bounds}"
 
 
 def main() -> None:
