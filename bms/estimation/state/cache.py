@@ -14,7 +14,7 @@ from bms.native import Floats
 from bms.safety.faults import FAULTS
 
 # Raise it when a change of code gives the same memory another meaning, or the same ticks other results.
-REVISION = 2
+REVISION = 3
 _MOST_BYTES = 64 << 20  # unpacked; several times the largest pack's
 _KEPT_BITS = 30  # of a setting, below the largest in its array
 
