@@ -19,7 +19,7 @@ static bms_cell_detector cell_detectors[PACK_CELLS];
 static bms_fault_slot fault_slots[1 + PACK_CELLS];
 static bms_fault_log fault_log;
 
-/* No window, since its fit is in Python. */
+/* No window, since Python schedules its fit and combines the results. */
 static bms_pack pack = {
     .setup = &pack_setup,
     .shared = &shared,

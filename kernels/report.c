@@ -111,8 +111,8 @@ static void report_sickest(bms_pack *pack, int sickest)
     pack->estimate->p_over_discharged = cells->p_over_discharged[cell];
     pack->estimate->p_over_charged = cells->p_over_charged[cell];
     pack->estimate->p_unknown = cells->p_unknown[cell];
-    double *own[BMS_MAX_CONDITIONS - NAMED_CONDITIONS] = {&pack->estimate->p_own_1, &pack->estimate->p_own_2,
-                                                          &pack->estimate->p_own_3, &pack->estimate->p_own_4};
+    double *own[] = {&pack->estimate->p_own_1, &pack->estimate->p_own_2, &pack->estimate->p_own_3,
+                     &pack->estimate->p_own_4};
     for (int index = NAMED_CONDITIONS; index < pack->setup->conditions.count; index++)
         *own[index - NAMED_CONDITIONS] = pack->blocks[sickest / BMS_LANES].condition_bank.probability[index][cell];
 }

@@ -5,7 +5,10 @@
 
 #include "tick.h"
 
+/* A microcontroller's build may define as few as the four standard ones, to save memory. */
+#ifndef BMS_MAX_CONDITIONS
 enum { BMS_MAX_CONDITIONS = 8 };
+#endif
 
 enum {
     BMS_OBSERVER_SOC,

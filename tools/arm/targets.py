@@ -66,7 +66,7 @@ CORTEX_M4F = Target(
     "cortex-m4f",
     "arm-none-eabi-",
     "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os -ffunction-sections -fdata-sections"
-    " -DBMS_MAX_CELLS=32 -DBMS_FAULT_EVENTS=128",
+    " -DBMS_MAX_CELLS=32 -DBMS_MAX_CONDITIONS=4 -DBMS_FAULT_EVENTS=128",
     "qemu-system-arm -machine mps2-an386 -display none -monitor none -serial none -semihosting -kernel",
     bare=True,
 )

@@ -13,7 +13,9 @@ from hal.errors import InputError
 def initialiser(value):
     """By field name, so that it holds however the target lays the struct out."""
     if isinstance(value, np.ndarray):
-        return "{" + ", ".join(map(initialiser, value)) + "}"
+        # C fills in zeros at the end, and a small build's array may be shorter.
+        used = max((index for index, item in enumerate(value) if any(item.tobytes())), default=0) + 1
+        return "{" + ", ".join(map(initialiser, value[:used])) + "}"
     if value.dtype.names:
         return "{\n" + "".join(f".{name} = {initialiser(value[name])},\n" for name in value.dtype.names) + "}"
     if math.isfinite(value):
@@ -28,7 +30,9 @@ def header(estimator):
         "/* Written by tools/arm/write_setup.py. */\n"
         '#include "pack.h"\n\n#include <math.h>\n\n'
         f"#define PACK_CELLS {setup['cells']}\n"
-        '_Static_assert(PACK_CELLS <= BMS_MAX_CELLS, "build with a larger BMS_MAX_CELLS");\n\n'
+        '_Static_assert(PACK_CELLS <= BMS_MAX_CELLS, "build with a larger BMS_MAX_CELLS");\n'
+        f"#define PACK_CONDITIONS {setup['conditions']['count']}\n"
+        '_Static_assert(PACK_CONDITIONS <= BMS_MAX_CONDITIONS, "build with a larger BMS_MAX_CONDITIONS");\n\n'
         f"static const bms_setup pack_setup = {body};\n"
     )
 
