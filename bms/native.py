@@ -1,15 +1,16 @@
 """The C kernels, and their structs as NumPy arrays."""
 
+import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from bms._kernels import ffi, lib
 
-__all__ = ["Floats", "Structs", "doubles", "ffi", "fill", "lib"]
+__all__ = ["Floats", "Structs", "aligned_zeros", "doubles", "ffi", "fill", "lib"]
 
 Floats = NDArray[np.float64]
 _SCALARS = {"double": np.float64, "float": np.float32, "uint64_t": np.uint64, "uint16_t": np.uint16}
@@ -49,12 +50,17 @@ def _dtype(ctype: Any) -> np.dtype:
     )
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
+    """They start on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -int(ffi.cast("uintptr_t", ffi.from_buffer(memory))) % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 class Structs:
     """Zeroed C structs that NumPy owns: `array` for Python and `c` for the kernels are the same memory."""
 
     def __init__(self, name: str, count: int = 1) -> None:
-        size = count * dtype_of(name).itemsize
-        memory = np.zeros(size + _CACHE_LINE, np.uint8)
-        start = -int(ffi.cast("uintptr_t", ffi.from_buffer(memory))) % _CACHE_LINE
-        self.array: NDArray[Any] = memory[start : start + size].view(dtype_of(name))
+        self.array = aligned_zeros((count,), dtype_of(name))
         self.c = ffi.from_buffer(f"{name}[]", self.array)

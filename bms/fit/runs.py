@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bms.native import Floats, Structs, doubles, ffi, lib
+from bms.native import Floats, Structs, aligned_zeros, doubles, ffi, lib
 
 
 def simulate(
@@ -27,7 +27,7 @@ def step_each(models: Structs, cells: Structs, dt_s: float, currents_a: Floats, 
 def tangents_of(structs: Structs, step: float) -> Floats:
     """A row for each double of the struct: its slopes from the first of `structs` towards each of the others."""
     values = structs.array.view(float).reshape(len(structs.array), -1)
-    return np.ascontiguousarray((values[1:] - values[0]).T / step)
+    return np.divide((values[1:] - values[0]).T, step, out=aligned_zeros(values[1:].T.shape))
 
 
 def voltage_slopes(
@@ -42,7 +42,7 @@ def voltage_slopes(
     `tangents` are those of the model, the cell and the current. The first cell and its tangents are used up.
     """
     count, voltage_v = len(tangents[2]), simulate(models, cells, *log)[0]
-    slopes_v, room = np.empty((np.count_nonzero(wanted), count)), np.empty(count)
+    slopes_v, room = aligned_zeros((int(wanted.sum()), count)), aligned_zeros((count,))
     model, cell, current, ocv = map(doubles, (*tangents, room))
     along = ffi.new(
         "bms_tangents *", {"count": count, "model": model, "cell": cell, "current_a": current, "ocv_v": ocv}
