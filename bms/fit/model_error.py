@@ -14,6 +14,7 @@ UNSEEN = 1.5  # a model does this much worse on logs that it was not fitted to
 LEAST_OCV_V = 0.003
 SLOW_S, FAST_S = 1200.0, 60.0
 SOC_REACH = 0.08
+LOAD_STEP_C, LEAST_LOAD_STEPS = 0.05, 10  # in one segment. Fewer do not test how the model follows a changing load.
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,13 @@ def model_error(cell: Cell, traces: Sequence[Trace], identified: set[str], sizes
     seen = np.abs(np.clip(cell.soc, soc.min(), soc.max()) - cell.soc) < SOC_REACH / 2
     ocv_v = np.where(seen, np.hypot(seen_v, LEAST_OCV_V), cell.over_soc(prior.ocv_v, np.array(cell.soc)))
 
+    steps_c = (np.abs(np.diff(trace.segment.current_a)) / cell.rated_ah for trace in traces)
+    stepped = max(np.sum(each > LOAD_STEP_C) for each in steps_c) >= LEAST_LOAD_STEPS
+
     def share(error_v: Floats, of_v: Floats, group: str, default: float, least: float) -> float:
         middle = weight * (soc > 0.1) * (soc < 0.97)
         ratio = np.sqrt(middle @ error_v**2 / np.maximum(middle @ of_v**2, 1e-12))
-        return float(np.clip(UNSEEN * ratio, least, 0.5)) if group in identified else default
+        return float(np.clip(UNSEEN * ratio, least, 0.5)) if group in identified and stepped else default
 
     temperatures_c = np.concatenate([trace.segment.surface_c for trace in traces])
     low_c, high_c = np.percentile(temperatures_c, [1, 99] if TEMPERATURE in identified else [40, 60])

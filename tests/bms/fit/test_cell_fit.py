@@ -62,3 +62,10 @@ def test_what_a_slow_discharge_cannot_show_keeps_its_default_exactly():
 def test_an_offset_that_adds_up_to_almost_no_charge_is_not_claimed():
     truth = load_cell("lg-m50")
     assert fit(made_log(truth, 0.95, drive(500, 0.6), offset_a=0.02)[0]).offsets_a == [0.0]
+
+
+def test_steady_currents_leave_the_errors_under_a_changing_load_at_their_defaults():
+    c_rates = np.repeat([0.0, 1.0, 0.0, 0.3], [10, 200, 60, 300])
+    found = fit(made_log(load_cell("lg-m50"), 1.0, c_rates)[0])
+    assert groups.RESISTANCE not in found.defaults
+    assert (found.cell.error.fast, found.cell.error.polarisation) == (TEMPLATE.error.fast, TEMPLATE.error.polarisation)
