@@ -5,6 +5,7 @@ it would lose in the field. Exits 1 if the state is ever unreadable, or more tha
 """
 
 import argparse
+import math
 import mmap
 import os
 import random
@@ -35,7 +36,9 @@ period_s = 1
 virtual = {{ step_s = 1 }}
 source = [{{ type = "virtual" }}]
 """
-_PROGRESS = np.dtype([("reached_s", float), ("saving", float), ("save_took_s", float), ("first_save_s", float)])
+_PROGRESS = np.dtype(
+    [("reached_s", float), ("saving", float), ("save_took_s", float), ("first_save_s", float), ("interval_s", float)]
+)
 _PATIENCE_S = 60.0
 
 
@@ -44,7 +47,8 @@ class Outcome(NamedTuple):
     in_a_save: int
     files_half_changed: int
     most_lost_s: float
-    interval_s: float
+    longest_interval_s: float
+    overdue: int  # kills that lost more than the interval then in force
 
 
 class HurriedClock:
@@ -78,6 +82,7 @@ def live(pack: Path, folder: Path, progress: Floats, *flags: str) -> NoReturn:
         start_s = time.monotonic()
         progress["saving"], progress["first_save_s"] = 1, min(progress["first_save_s"][0], start_s - born_s)
         size_bytes = save(store, stored)
+        progress["interval_s"] = save_period_s(size_bytes)
         progress["saving"], progress["save_took_s"] = 0, time.monotonic() - start_s
         idle.set()
         return size_bytes
@@ -110,8 +115,8 @@ def trial(folder: Path, kills: int, series: int, seed: int) -> Outcome:
 
     if os.waitpid(start("--duration", "70"), 0)[1]:
         raise SystemExit("the first run failed")
-    unreadable = in_a_save = half_changed = 0
-    most_lost_s, interval_s = 0.0, save_period_s(store.path.stat().st_size)
+    unreadable = in_a_save = half_changed = overdue = 0
+    most_lost_s = longest_interval_s = 0.0
     for number in range(kills):
         written, whole = last_written(), store.path.exists()
         child = start()
@@ -128,9 +133,12 @@ def trial(folder: Path, kills: int, series: int, seed: int) -> Outcome:
         half_changed += last_written() not in (None, written) or (whole and not store.path.exists())
         estimator = spec.build()
         unreadable += not store.restore(estimator)
-        most_lost_s = max(most_lost_s, progress["reached_s"][0] - estimator.faults.time_s)
+        # The state grows with its health window, and a large one is saved less often.
+        lost_s, interval_s = float(progress["reached_s"][0] - estimator.faults.time_s), float(progress["interval_s"][0])
+        overdue += lost_s > math.ceil(interval_s)
+        most_lost_s, longest_interval_s = max(most_lost_s, lost_s), max(longest_interval_s, interval_s)
     unreadable += len(list(store.path.parent.glob("*.damaged-*")))
-    return Outcome(unreadable, in_a_save, half_changed, float(most_lost_s), interval_s)
+    return Outcome(unreadable, in_a_save, half_changed, most_lost_s, longest_interval_s, overdue)
 
 
 def main() -> int:
@@ -143,8 +151,9 @@ def main() -> int:
         outcome = trial(Path(folder), args.kills, args.series, args.seed)
     print(f"{args.kills} kills, {outcome.in_a_save} in a save, {outcome.files_half_changed} with its file half done")
     print(f"unreadable states: {outcome.unreadable}")
-    print(f"most time lost: {outcome.most_lost_s:.0f} s, with a save every {outcome.interval_s:.0f} s")
-    return int(outcome.unreadable > 0 or outcome.most_lost_s > np.ceil(outcome.interval_s))
+    print(f"most time lost: {outcome.most_lost_s:.0f} s, with saves up to {outcome.longest_interval_s:.0f} s apart")
+    print(f"kills that lost more than the interval then in force: {outcome.overdue}")
+    return int(outcome.unreadable > 0 or outcome.overdue > 0)
 
 
 if __name__ == "__main__":
