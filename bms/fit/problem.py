@@ -77,11 +77,8 @@ class Problem:
 
     def _starts(self, models: Structs, trials: Floats, index: int) -> tuple[Structs, Floats]:
         """For each model and its row of unknowns: the cell as the segment starts, and the current's offset."""
-        segment, own, rated_ah = (
-            self.segments[index],
-            self.own_values(trials, index).T,
-            self.parameters.template.rated_ah,
-        )
+        segment, own = self.segments[index], self.own_values(trials, index).T
+        rated_ah = self.parameters.template.rated_ah
         cells = rested_cells(models, own[START_SOC], segment.surface_c[0])
         state, branch = cells.array, likely_branch(own[START_SOC])
         state["history"]["loop"] = branch[:, None]

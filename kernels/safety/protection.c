@@ -63,13 +63,11 @@ static void protect_cells(bms_pack *pack, const bms_inputs *inputs)
     }
 }
 
-/* Whether every thermometer, whatever it is on, is clear of every level. Nearly always they are. */
+/* Whether every thermometer, whatever it is on, is inside the warning levels, and so inside the trips too. */
 static int all_temperate(const bms_pack *pack)
 {
     const bms_protection *levels = &pack->setup->protection;
-    double low_c = larger(levels->under_c.warning, levels->under_c.trip);
-    double high_c = smaller(smaller(levels->over_c.warning, levels->over_c.trip),
-                            smaller(levels->board_c.warning, levels->board_c.trip));
+    double low_c = levels->under_c.warning, high_c = smaller(levels->over_c.warning, levels->board_c.warning);
     for (int sensor = 0; sensor < pack->shared->detector.thermometers; sensor++)
         if (!within(pack->shared->thermometers[sensor].raw_c, low_c, high_c))
             return 0;

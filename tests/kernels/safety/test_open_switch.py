@@ -23,3 +23,7 @@ def test_a_charge_that_flows_is_not_held_back_by_a_wrong_report():
 def test_the_power_falls_with_the_current():
     whole, blocked = settled().hold(2), told(settled(), CHARGE_OPEN).hold(2)
     assert blocked.charge_30s_w == pytest.approx(whole.charge_30s_w / 2, rel=0.01)
+
+
+def test_a_charge_within_the_dead_band_does_not_show_the_switch_to_be_closed():
+    assert limits_a(told(settled(), CHARGE_OPEN).hold(15, -1)) == (10, 50)

@@ -135,3 +135,16 @@ def test_a_part_that_only_catches_up_with_the_rest_is_not_heating(start_c, heati
     for sensor_c in np.linspace(start_c, start_c + 9, 60):
         pack.hold(1, sensors_c=(25, 25, sensor_c), dt_s=10)
     assert ("abnormal_heating" in [event.fault.name for event in pack.estimator.faults.active()]) == heating
+
+
+def test_a_boards_level_counts_even_below_the_cells():
+    pack = SmallPack(thermometers=("cell", "board"), board_temperature_c=(35, 45))
+    pack.hold(15, sensors_c=(25, 38))
+    assert pack.raised == {"over_temperature_warning"}
+
+
+def test_the_hottest_is_blamed_among_others_that_are_hot_silent_or_absent():
+    pack = SmallPack()
+    pack.hold(1, sensors_c=(70, 68, 69, -40))
+    pack.hold(3, sensors_c=(70, 68, np.nan, -40))
+    assert ("over_temperature", 1) in pack.active
