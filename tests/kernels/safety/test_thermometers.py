@@ -148,3 +148,11 @@ def test_the_hottest_is_blamed_among_others_that_are_hot_silent_or_absent():
     pack.hold(1, sensors_c=(70, 68, 69, -40))
     pack.hold(3, sensors_c=(70, 68, np.nan, -40))
     assert ("over_temperature", 1) in pack.active
+
+
+def test_one_hot_reading_is_not_counted_again_in_steps_of_no_length():
+    pack = SmallPack()
+    pack.hold(1, sensors_c=(70, 25), dt_s=0.0)
+    pack.hold(5, sensors_c=(np.nan, 25), dt_s=0.0)
+    pack.hold(1, sensors_c=(np.nan, 25))
+    assert "over_temperature" not in pack.raised
